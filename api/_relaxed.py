@@ -1,0 +1,208 @@
+"""The object that a generated module and `relax` give to users."""
+
+from __future__ import annotations
+
+import functools
+import importlib
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._boxes import per_variable, plain
+from ._engine import Engine
+from ._results import BatchResult, Result, Source
+from .runtime.errors import BoxError, UsageError
+from .runtime.program import Box, Shape
+
+if TYPE_CHECKING:
+    from ._lists import OperationList
+
+Backend = Literal["auto", "python", "compiled", "operations"]
+#: The value of one variable, or a sequence with an entry for each of several.
+Point = Any
+_BACKENDS = ("auto", "python", "compiled", "operations")
+_FLOAT = np.dtype(float)
+
+
+class Relaxed:
+    """A function with its relaxations and derivatives. Calling it calls the original.
+
+    With one variable, a point is that variable. With several, it has one entry for each.
+    Bounds broadcast to the point, and constants are passed by keyword.
+    """
+
+    __wrapped__: Callable[..., Any]
+    __name__: str
+
+    def __init__(self, function: Callable[..., Any], engine: Engine, source: Callable[[], str]) -> None:
+        functools.update_wrapper(self, function, updated=())
+        self._engine, self._source = engine, source
+        self._backend: str = "auto"
+        self._threads: int | None = None
+
+    def __call__(self, /, *arguments: Any, **keywords: Any) -> Any:
+        return self.__wrapped__(*arguments, **keywords)
+
+    def __repr__(self) -> str:
+        name, variables = getattr(self, "__name__", "function"), ", ".join(self._engine.layout.names)
+        return f"<relaxed {name} in {variables}, on the {self._backend} backend>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        module, name = getattr(self, "__module__", ""), getattr(self, "__name__", "")
+        home = getattr(sys.modules.get(module), name, None)
+        if getattr(home, "_engine", None) is self._engine:
+            return _found, (module, name, self._backend, self._threads)
+        rules = "tight" if self._engine.tight else "classic"
+        return _remade, (self.__wrapped__, self._engine.layout.names, rules, self._backend, self._threads)
+
+    @property
+    def source(self) -> str:
+        """The generated code."""
+        self._engine.state()
+        return Source(self._source())
+
+    def using(self, backend: Backend = "auto", threads: int | None = None) -> Relaxed:
+        """The same function on a chosen backend. `threads` limits those that `batch` uses."""
+        if backend not in _BACKENDS:
+            raise UsageError(f"backend must be one of {', '.join(_BACKENDS)}, not {backend!r}")
+        if threads is not None and not (isinstance(threads, int | np.integer) and threads > 0):
+            raise UsageError(f"threads must be a positive integer or None, not {threads!r}")
+        twin = object.__new__(Relaxed)
+        twin.__dict__.update(self.__dict__, _backend=backend, _threads=threads)
+        return twin
+
+    def adjoint(self, point: Point, lower: Point, upper: Point, /, **constants: Any) -> Result:
+        """Both relaxations and their subgradients, by one reverse sweep for each output."""
+        return self._relax("adjoint", point, lower, upper, constants)
+
+    def forward(self, point: Point, lower: Point, upper: Point, /, **constants: Any) -> Result:
+        """The same result as `adjoint`, by forward mode. Its cost grows with the variables."""
+        return self._relax("forward", point, lower, upper, constants)
+
+    def _relax(self, mode: str, point: Point, lower: Point, upper: Point, constants: dict[str, Any]) -> Result:
+        engine, backend = self._engine, self._backend
+        if not constants and engine._state.shortcuts and (result := self._quickly(mode, point, lower, upper)):
+            return result
+        box = engine.layout.box(point, lower, upper)
+        rows, shape = engine.evaluate(backend, mode, box, engine.constants(constants))
+        return Result(*_fields(rows, shape, box.shapes))
+
+    def _quickly(self, mode: str, point: Point, lower: Point, upper: Point) -> Result | None:
+        """The common call, of a compiled function of one vector. None leaves it to the full path."""
+        engine, backend = self._engine, self._backend
+        state = engine.state()
+        call = state.shortcuts.get(mode)
+        if call is None or not (backend == "compiled" or (backend == "auto" and engine.has_moved_on(state, mode))):
+            return None
+        try:
+            x, low, high = np.asarray(point, order="C"), np.asarray(lower, order="C"), np.asarray(upper, order="C")
+            if not (x.ndim == 1 and x.shape == low.shape == high.shape):
+                return None
+            if not x.dtype is low.dtype is high.dtype is _FLOAT:
+                x, low, high = (part.astype(float, casting="safe") for part in (x, low, high))
+            rows, shape = call(x, low, high)
+        except Exception:
+            return None
+        if shape:
+            return Result(*_fields(rows, shape, (x.shape,)))
+        row, middle = rows[0], 4 + len(x)
+        low, high, cv, cc = row[:4].tolist()
+        return Result(low, high, cv, cc, row[4:middle], row[middle:])
+
+    def bounds(self, lower: Point, upper: Point, /, **constants: Any) -> tuple[Any, Any]:
+        """(low, high), which enclose the function on the box."""
+        engine = self._engine
+        box = engine.layout.centred(lower, upper)
+        rows, shape = engine.evaluate(self._backend, "adjoint", box, engine.constants(constants))
+        return plain(rows[:, 0].reshape(shape)), plain(rows[:, 1].reshape(shape))
+
+    def batch(self, points: ArrayLike, lowers: ArrayLike, uppers: ArrayLike, /, **constants: Any) -> BatchResult:
+        """The result for many boxes at once, with a leading axis. One box may serve all points."""
+        engine = self._engine
+        boxes = engine.layout.boxes(points, lowers, uppers)
+        evaluator, shape = engine.evaluator(boxes.shapes, engine.constants(constants))
+        adjoint = 2 * len(evaluator.graph.outputs) <= boxes.point.shape[1] + 1
+        rows, failures, _ = evaluator.relax(self._backend, adjoint, boxes[:3], self._threads)
+        valid = failures == -1
+        for k in np.flatnonzero(failures < -1)[:1]:
+            engine.layout.checked(Box(boxes[0][k], boxes[1][k], boxes[2][k], boxes.shapes), f"box {k}, ")
+        if not valid.all():
+            rows[~valid] = 0.0
+            rows[~valid, :, :4] = -np.inf, np.inf, -np.inf, np.inf
+        return BatchResult(*_fields(rows, (len(rows), *shape), boxes.shapes), valid)
+
+    def interval_gradient(self, lower: Point, upper: Point, /, **constants: Any) -> tuple[Any, Any]:
+        """(low, high), which enclose the gradient on the box. A jump counts as an infinite slope."""
+        box = self._engine.layout.centred(lower, upper)
+        evaluator, shape = self._engine.evaluator(box.shapes, self._engine.constants(constants))
+        gradients = evaluator.enclose(self._backend, box.lower, box.upper, len(box.point))[1]
+        low, high = (per_variable(gradients[..., side].copy(), shape, box.shapes) for side in (0, 1))
+        return low, high
+
+    def narrow(
+        self, lower: Point, upper: Point, low: ArrayLike, high: ArrayLike, /, **constants: Any
+    ) -> tuple[Any, Any] | None:
+        """A smaller box that still holds every point where `low <= f <= high`; None if none does."""
+        box = self._engine.layout.centred(lower, upper)
+        evaluator, shape = self._engine.evaluator(box.shapes, self._engine.constants(constants))
+        try:
+            targets = np.stack([np.broadcast_to(np.asarray(t, float), shape).ravel() for t in (low, high)], 1)
+        except ValueError:
+            raise BoxError(f"the bounds on the outputs do not fit their shape {shape}") from None
+        if np.isnan(targets).any():
+            raise BoxError("a bound on the outputs is NaN")
+        found = evaluator.narrow(self._backend, np.stack([box.lower, box.upper], 1), targets)
+        if found is None:
+            return None
+        return per_variable(found[:, 0].copy(), (), box.shapes), per_variable(found[:, 1].copy(), (), box.shapes)
+
+    def gradient(self, point: Point, /, **constants: Any) -> Any:
+        """The ordinary gradient, or for several outputs the Jacobian."""
+        engine = self._engine
+        box = engine.layout.point(point)
+        rows, shape = engine.evaluate(self._backend, "gradient", box, engine.constants(constants))
+        return per_variable(np.ascontiguousarray(rows[:, 4 : 4 + len(box.point)]), shape, box.shapes)
+
+    def hessian(self, point: Point, /, **constants: Any) -> Any:
+        """The second derivatives. With several variables, over all their entries in a row."""
+        box = self._engine.layout.point(point)
+        evaluator, shape = self._engine.evaluator(box.shapes, self._engine.constants(constants))
+        own = box.shapes[0] if len(box.shapes) == 1 else box.point.shape
+        return plain(evaluator.hessians(self._backend, box.point.copy()).reshape(shape + own + own))
+
+    def hessian_vector(self, point: Point, vector: Point, /, **constants: Any) -> Any:
+        """The Hessian times a vector that is shaped like the point."""
+        box = self._engine.layout.point(point)
+        direction = np.array([self._engine.layout.spread(vector, "the vector", box.shapes)])
+        evaluator, shape = self._engine.evaluator(box.shapes, self._engine.constants(constants))
+        products = evaluator.hessian_vectors(self._backend, box.point.copy(), direction)
+        return per_variable(products[:, 0], shape, box.shapes)
+
+    def operations(self, point: Point, /, **constants: Any) -> OperationList:
+        """The function at this point's shape, as a flat list of operations."""
+        from ._lists import OperationList
+
+        shapes = self._engine.layout.box(point, 0.0, 0.0).shapes
+        evaluator, shape = self._engine.evaluator(shapes, self._engine.constants(constants))
+        return OperationList(evaluator, shape, self._engine.layout.labels(shapes))
+
+
+def _fields(rows: Any, leading: Shape, shapes: tuple[Shape, ...]) -> tuple[Any, Any, Any, Any, Any, Any]:
+    middle = 2 + rows.shape[-1] // 2
+    lower, upper, cv, cc = (plain(rows[..., k].reshape(leading)) for k in range(4))
+    below, above = rows[..., 4:middle], rows[..., middle:]
+    return lower, upper, cv, cc, per_variable(below, leading, shapes), per_variable(above, leading, shapes)
+
+
+def _found(module: str, name: str, backend: Backend, threads: int | None) -> Relaxed:
+    relaxed: Relaxed = getattr(importlib.import_module(module), name)
+    return relaxed.using(backend, threads)
+
+
+def _remade(function: Any, wrt: list[str], rules: Any, backend: Backend, threads: int | None) -> Relaxed:
+    from ._live import relax
+
+    return relax(function, wrt, rules).using(backend, threads)

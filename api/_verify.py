@@ -1,0 +1,164 @@
+"""Test a relaxation against the function itself."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ._boxes import per_variable
+from ._relaxed import Point, Relaxed
+from .runtime.errors import BoxError, Error
+from .runtime.program import Box
+from .runtime.tapes import Floats
+from .runtime.values import outputs_of
+
+#: A check fails beyond this share of the numbers that it compares.
+TOLERANCE = 1e-9
+_RELAXED_POINTS, _MORE_POINTS = 40, 200
+
+
+@dataclass(frozen=True)
+class Counterexample:
+    """The relaxation at `point` fails the check at `at`, by `excess`, in the given output."""
+
+    check: str
+    point: Any
+    at: Any
+    output: int
+    excess: float
+
+    def __str__(self) -> str:
+        return f"{self.check}: taken at {self.point}, it is off by {self.excess:.3g} at {self.at}"
+
+
+@dataclass(frozen=True)
+class Report:
+    """What `verify` found. It is true if `ok`."""
+
+    ok: bool
+    #: how many points were relaxed, and at how many the function was compared with their planes
+    points: int
+    samples: int
+    counterexample: Counterexample | None
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+
+def sample_points(lower: Floats, upper: Floats, count: int, seed: int = 0) -> Floats:
+    """The centre, corners, points on faces and at kinks, and inner points, in turns."""
+    random, size = np.random.default_rng(seed), len(lower)
+    low = np.where(np.isfinite(lower), lower, np.minimum(upper, 0.0) - 1e3)
+    high = np.where(np.isfinite(upper), upper, np.maximum(lower, 0.0) + 1e3)
+    corners = itertools.cycle(itertools.product((0.0, 1.0), repeat=min(size, 3)))
+    points = [0.5 * low + 0.5 * high, np.zeros(size), low, high]
+    for k in range(count - len(points)):
+        share, corner = random.random(size), random.integers(0, 2, size).astype(float)
+        if k % 4 == 0:
+            corner[:3] = next(corners)
+            share = corner
+        elif k % 4 == 1:
+            share = np.where(random.random(size) < 0.5, share, corner)
+        point = (1.0 - share) * low + share * high
+        points.append(np.round(point) if k % 12 == 2 else point)
+    return np.clip(points, lower, upper)
+
+
+def first_failure(
+    relax_at: Callable[[str, Floats], Floats],
+    function: Callable[[Floats], Any],
+    lower: Floats,
+    upper: Floats,
+    relaxed_points: int = _RELAXED_POINTS,
+    more_points: int = _MORE_POINTS,
+) -> tuple[int, tuple[str, Floats, Floats, int, float] | None]:
+    """How many samples had a value, and the first check that fails, with its two points.
+
+    `relax_at(mode, point)` gives for each output a row: lower, upper, cv, cc, both subgradients.
+    """
+    samples, size = sample_points(lower, upper, relaxed_points + more_points), len(lower)
+    points = samples[:relaxed_points]
+    rows = np.array([relax_at("adjoint", point) for point in points])
+    values = np.array([np.broadcast_to(function(sample), rows.shape[1]) for sample in samples], float)
+    values[~np.isfinite(values)] = np.nan  # no check can fail on these
+    defined = int((~np.isnan(values)).any(axis=1).sum())
+    with np.errstate(invalid="ignore", over="ignore"):
+        for point, row in zip(points, rows):
+            other = relax_at("forward", point)
+            # The two modes add the same terms in different orders, so they cancel differently.
+            noise = np.abs(row[:, 4:]).max(axis=1, initial=0.0)[:, None] * (np.arange(row.shape[1]) >= 4)
+            gap = np.abs(row - other) - 1e3 * TOLERANCE * (1.0 + np.abs(row) + noise)
+            checks = [
+                ("a result is NaN", np.where(np.isnan(row).any(axis=1), np.inf, 0.0)[None], 0.0, [point]),
+                ("forward mode differs from the adjoint", np.fmax.reduce(gap, axis=1)[None], 0.0, [point]),
+            ]
+            for side, sign, name in ((0, 1.0, "cv"), (1, -1.0, "cc")):
+                slopes, steps = row[:, 4 + side * size :][:, :size], samples - point
+                plane = row[:, 2 + side] + steps @ slopes.T
+                terms = np.abs(row[:, 2 + side]) + (np.abs(steps) + 1e-6 * np.abs(point)) @ np.abs(slopes).T
+                own, bound = rows[:, :, 2 + side], ("lower", "upper")[side]
+                checks += [
+                    (f"the {bound} bound cuts the function", sign * (row[:, side] - values), np.abs(values), samples),
+                    (f"the subtangent of {name} cuts the function", sign * (plane - values), terms + np.abs(values), samples),
+                    (f"{name} is not {('convex', 'concave')[side]}", sign * (plane[: len(own)] - own), 1e3 * (1.0 + terms[: len(own)] + np.abs(own)), points),
+                ]
+            for check, excess, scale, where in checks:
+                for k, output in np.argwhere(excess > TOLERANCE * (1.0 + scale))[:1]:
+                    return defined, (check, point, where[k], int(output), float(excess[k, output]))
+    return defined, None
+
+
+def verify(f: Callable[..., Any], lower: Point, upper: Point, /, **constants: Any) -> Report:
+    """Sample the box, and test the relaxations of f against f itself.
+
+    It checks the bounds, both subtangents on the whole box, convexity across points, and that
+    forward mode agrees with the adjoint. The samples are the same on every run.
+    """
+    if not isinstance(f, Relaxed):
+        from ._live import relax
+
+        f = relax(f)
+    engine, backend = f._engine, f._backend
+    box, fixed = engine.layout.centred(lower, upper), engine.constants(constants)
+
+    def relax_at(mode: str, point: Floats) -> Floats:
+        return engine.evaluate(backend, mode, box._replace(point=point), fixed)[0]
+
+    def function(point: Floats) -> Any:
+        try:
+            return original_values(f, box._replace(point=point), fixed)
+        except (ArithmeticError, ValueError, AssertionError) as error:
+            if isinstance(error, Error):
+                raise
+            return np.nan
+
+    samples, failure = first_failure(relax_at, function, box.lower, box.upper)
+    if not samples:
+        raise BoxError("the function has no finite value at any sample of the box")
+    if failure is None:
+        return Report(True, _RELAXED_POINTS, samples, None)
+    check, point, at, output, excess = failure
+    shown = [per_variable(flat.copy(), (), box.shapes) for flat in (point, at)]
+    return Report(False, _RELAXED_POINTS, samples, Counterexample(check, *shown, output, excess))
+
+
+def original_values(f: Any, box: Box, constants: list[Any]) -> list[float]:
+    """The user's own function at the box's point, as a flat list."""
+    engine = f._engine
+    variables = per_variable(box.point.copy(), (), box.shapes)
+    given = dict(zip(engine.parameters, constants))
+    given.update(zip(engine.layout.names, [variables] if len(box.shapes) == 1 else variables))
+    positional, keywords = [], {}
+    for name, parameter in engine.parameters.items():
+        if parameter.kind is parameter.VAR_KEYWORD:
+            keywords.update(given[name])
+        elif parameter.kind is parameter.KEYWORD_ONLY:
+            keywords[name] = given[name]
+        else:
+            positional += list(given[name]) if parameter.kind is parameter.VAR_POSITIONAL else [given[name]]
+    with np.errstate(all="ignore"):
+        return outputs_of(f(*positional, **keywords))[0]

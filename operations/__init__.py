@@ -1,0 +1,1 @@
+"""Private: operation lists, their sweeps and their analyses."""

@@ -1,0 +1,222 @@
+"""Ordinary first and second derivatives over a list."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..runtime.rules.floats import inlined, portable
+from .dispatch import binary_jet, inside, unary_jet
+from .graph import CONSTANT, LINEAR, NO_GUARD, Floats, Graph, Ints, Operations
+from .intervals import SELECT, operands_of
+from .kernels import Kernel
+from .relaxing import FINE, MUL
+
+#: A shared value of at most this many variables is a funnel: its partials are accumulated once.
+FUNNEL_WIDTH = 4
+
+
+class Patterns(NamedTuple):
+    """For each node of few enough variables, those variables. The others are `wide`."""
+
+    start: Ints
+    variable: Ints
+    wide: Ints
+
+
+def patterns(source: Operations, width: int, budget: float = np.inf, needed: list[bool] | None = None) -> Patterns | None:
+    """The patterns up to a width, or None if they would have more entries than the budget."""
+    sets: list[tuple[int, ...] | None] = [(k,) for k in range(source.variables)]
+    entries = 0
+    for k in range(source.variables, len(source.nodes)):
+        parts = [sets[j] for j in source.nodes[k].operands]
+        own = None
+        if None not in parts and (needed is None or needed[k]):
+            own = parts[0] if len(parts) == 1 else tuple(sorted(set().union(*parts)))  # type: ignore[arg-type]
+        sets.append(own if own is not None and len(own) <= width else None)
+        entries += len(sets[k] or ())
+        if entries > budget:
+            return None
+    return Patterns(
+        np.cumsum([0, *(len(own or ()) for own in sets)], dtype=np.int64),
+        np.array([k for own in sets for k in own or ()], np.int64),
+        np.array([k for k, own in enumerate(sets) if own is None], np.int64),
+    )
+
+
+@inlined
+def _times(x: float, y: float) -> float:
+    """A branch that is not taken has no adjoint, and must not spread its NaN."""
+    return 0.0 if x == 0.0 or y == 0.0 else x * y
+
+
+@portable
+def evaluate(graph: Graph, x: Floats, values: Floats, first: Floats, second: Floats) -> int:
+    """Every node's value, each edge's partial, and each node's three second partials."""
+    codes, start, operand, weight, parameter, guard, _, variables = graph
+    failure = FINE
+    for k in range(variables):
+        values[k] = x[k]
+    for k in range(variables, len(codes)):
+        code, edge, p = codes[k], start[k], parameter[k]
+        if code in (CONSTANT, LINEAR):
+            for term in range(edge, start[k + 1]):
+                p += _times(weight[term], values[operand[term]])
+                first[term] = weight[term]
+            values[k] = p
+            continue
+        a, b = values[operand[edge]], values[operand[start[k + 1] - 1]]
+        if code == MUL:
+            values[k], first[edge], first[edge + 1] = a * b, b, a
+            second[k, 0], second[k, 1], second[k, 2] = 0.0, 1.0, 0.0
+            continue
+        if code == SELECT:
+            values[k] = values[operand[edge + 1]] if a > 0.5 else b
+            first[edge], first[edge + 1], first[edge + 2] = 0.0, a, 1.0 - a
+        elif start[k + 1] - edge == 1:
+            values[k], first[edge], second[k, 0] = unary_jet(code, a, p)
+        else:
+            jet = binary_jet(code, a, b, p)
+            values[k], first[edge], first[edge + 1] = jet[0], jet[1], jet[2]
+            second[k, 0], second[k, 1], second[k, 2] = jet[3], jet[4], jet[5]
+        if failure == FINE and not inside(code, (a, a, a, a), (b, b, b, b), p):
+            if guard[k] == NO_GUARD or values[guard[k]] > 0.5:
+                failure = k
+    return failure
+
+
+@portable
+def _adjoints(graph: Graph, output: int, first: Floats, bars: Floats) -> None:
+    start, operand = graph.start, graph.operand
+    bars[:] = 0.0
+    bars[output] = 1.0
+    for k in range(output, graph.variables - 1, -1):
+        for edge in range(start[k], start[k + 1] if bars[k] != 0.0 else 0):
+            bars[operand[edge]] += _times(bars[k], first[edge])
+
+
+@portable
+def _sparse_gradients(graph: Graph, sparsity: Patterns, first: Floats) -> Floats:
+    """Forward mode over the nodes that have patterns."""
+    start, variable, _ = sparsity
+    entries, dense = np.ones(len(variable)), np.zeros(graph.variables)
+    for k in range(graph.variables, len(graph.code)):
+        for edge in range(graph.start[k], graph.start[k + 1] if start[k] < start[k + 1] else 0):
+            a = graph.operand[edge]
+            for entry in range(start[a], start[a + 1]):
+                dense[variable[entry]] += _times(first[edge], entries[entry])
+        for entry in range(start[k], start[k + 1]):
+            entries[entry], dense[variable[entry]] = dense[variable[entry]], 0.0
+    return entries
+
+
+def _jacobian(graph: Graph, funnels: Patterns, x: Floats, values: Floats, rows: Floats) -> int:
+    """A reverse sweep for each row. It stops at the funnels, whose partials are known."""
+    first, bars = np.empty(len(graph.operand)), np.zeros(len(values))
+    failure = evaluate(graph, x, values, first, np.empty((len(values), 3)))
+    if len(rows) == 0:
+        return failure
+    entries = _sparse_gradients(graph, funnels, first)
+    start, variable, wide = funnels
+    rows[:] = 0.0
+    for j in range(len(rows)):
+        output = graph.outputs[j]
+        for entry in range(start[output], start[output + 1]):
+            rows[j, variable[entry]] = entries[entry]
+        bars[output] = 1.0
+        for position in range(np.searchsorted(wide, output + 1) - 1, -1, -1):
+            k = wide[position]
+            bar, bars[k] = bars[k], 0.0
+            for edge in range(graph.start[k], graph.start[k + 1] if bar != 0.0 else 0):
+                a, share = graph.operand[edge], _times(bar, first[edge])
+                if start[a] == start[a + 1]:
+                    bars[a] += share
+                for entry in range(start[a], start[a + 1]):
+                    rows[j, variable[entry]] += _times(share, entries[entry])
+    return failure
+
+
+@inlined
+def _is_curved(graph: Graph, k: int) -> bool:
+    return bool(graph.code[k] >= 0 and graph.code[k] != SELECT)
+
+
+def _hessian_vectors(graph: Graph, x: Floats, values: Floats, vectors: Floats, products: Floats) -> int:
+    """Forward over reverse: products[j, v] is output j's Hessian times vectors[v]."""
+    nodes, start, operand = len(values), graph.start, graph.operand
+    first, second = np.empty(len(operand)), np.zeros((nodes, 3))
+    failure = evaluate(graph, x, values, first, second)
+    bars, dots, dot_bars = np.empty(nodes), np.empty(nodes), np.empty(nodes)
+    for j in range(len(products)):
+        _adjoints(graph, graph.outputs[j], first, bars)
+        for v in range(len(vectors)):
+            for k in range(nodes):
+                dot = vectors[v, k] if k < graph.variables else 0.0
+                for edge in range(start[k], start[k + 1]):
+                    dot += _times(first[edge], dots[operand[edge]])
+                dots[k], dot_bars[k] = dot, 0.0
+            for k in range(graph.outputs[j], graph.variables - 1, -1):
+                for edge in range(start[k], start[k + 1]):
+                    dot_bars[operand[edge]] += _times(dot_bars[k], first[edge])
+                if _is_curved(graph, k) and bars[k] != 0.0:
+                    a, b, _ = operands_of(graph, k)
+                    dot_bars[a] += bars[k] * (_times(second[k, 0], dots[a]) + _times(second[k, 1], dots[b]))
+                    dot_bars[b] += bars[k] * (_times(second[k, 1], dots[a]) + _times(second[k, 2], dots[b]))
+            for k in range(graph.variables):
+                products[j, v, k] = dot_bars[k]
+    return failure
+
+
+def _sparse_hessians(graph: Graph, sparsity: Patterns, x: Floats, values: Floats, hessians: Floats) -> int:
+    """Each curved operation adds the outer products of its operands' sparse gradients."""
+    first, second = np.empty(len(graph.operand)), np.zeros((len(values), 3))
+    failure = evaluate(graph, x, values, first, second)
+    entries, bars = _sparse_gradients(graph, sparsity, first), np.empty(len(values))
+    start, variable, _ = sparsity
+    hessians[:] = 0.0
+    for j in range(len(hessians)):
+        _adjoints(graph, graph.outputs[j], first, bars)
+        for k in range(graph.variables, len(values)):
+            if bars[k] == 0.0 or not _is_curved(graph, k):
+                continue
+            a, b, _ = operands_of(graph, k)
+            for left, right, part in ((a, a, 0), (a, b, 1), (b, a, 1), (b, b, 2)):
+                for row in range(start[left], start[left + 1] if second[k, part] != 0.0 else 0):
+                    share = _times(bars[k] * second[k, part], entries[row])
+                    for column in range(start[right], start[right + 1]):
+                        hessians[j, variable[row], variable[column]] += _times(share, entries[column])
+    return failure
+
+
+JACOBIAN, HESSIAN_VECTORS = Kernel(_jacobian), Kernel(_hessian_vectors)
+SPARSE_HESSIANS = Kernel(_sparse_hessians)
+
+
+def funnels(source: Operations) -> Patterns:
+    """The values that several outputs share and that depend on few variables."""
+    owner = [-1] * len(source.nodes)  # the one output that needs a node, or -2 for several
+    for j, k in enumerate(source.outputs):
+        owner[k] = j if owner[k] == -1 else -2
+    for k in range(len(source.nodes) - 1, -1, -1):
+        for operand in source.nodes[k].operands if owner[k] != -1 else ():
+            owner[operand] = owner[k] if owner[operand] in (-1, owner[k]) else -2
+    found = patterns(source, FUNNEL_WIDTH, needed=[who == -2 for who in owner])
+    assert found is not None
+    return found
+
+
+def hessian_patterns(source: Operations) -> Patterns | None:
+    """Patterns for the sparse Hessian, or None where one product per variable is cheaper."""
+    curved = [node.code >= 0 and node.code != SELECT for node in source.nodes]
+    needed = [False] * len(curved)
+    for k in range(len(curved) - 1, -1, -1):
+        for operand in source.nodes[k].operands if curved[k] or needed[k] else ():
+            needed[operand] = True
+    products = 3 * source.variables * (len(source.graph.operand) + 1)
+    found = patterns(source, source.variables, min(products, 2e7), needed)
+    if found is None:
+        return None
+    sizes = np.diff(found.start)
+    cost = sum(sizes[list(n.operands)].sum() ** 2 for n, c in zip(source.nodes, curved) if c)
+    return found if cost <= products else None

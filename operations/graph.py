@@ -1,0 +1,180 @@
+"""The operation list: a flat, immutable graph in topological order, and its builder."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..runtime import steps  # noqa: F401  (registers every rule)
+from ..runtime.errors import Place
+from ..runtime.rules import arithmetic
+from ..runtime.rules.registry import RULES
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+#: Codes of nodes that are no rule. A WHOLE is its first operand, relaxed in its second.
+VARIABLE, CONSTANT, LINEAR, WHOLE = -1, -2, -3, -4
+NO_GUARD = -1
+
+
+class Graph(NamedTuple):
+    """The arrays that the kernels read. The first nodes are the variables."""
+
+    code: Ints
+    #: node k has the edges start[k]:start[k + 1]
+    start: Ints
+    operand: Ints
+    #: of each edge of a LINEAR node
+    weight: Floats
+    parameter: Floats
+    #: the condition under which a node counts, and so must stay in its domain
+    guard: Ints
+    outputs: Ints
+    variables: int
+
+
+class Node(NamedTuple):
+    code: int
+    operands: tuple[int, ...] = ()
+    weights: tuple[float, ...] = ()
+    parameter: float = 0.0
+    guard: int = NO_GUARD
+
+    @property
+    def has_domain(self) -> bool:
+        return self.code >= 0 and RULES[self.code].inside is not None
+
+    @property
+    def jumps(self) -> bool:
+        return self.code >= 0 and RULES[self.code].family == "step"
+
+    @property
+    def sources(self) -> tuple[int, ...]:
+        """The operands, and the guard if there is one."""
+        return self.operands if self.guard == NO_GUARD else (*self.operands, self.guard)
+
+
+@dataclass(frozen=True, eq=False)
+class Operations:
+    """An operation list. It is only read, so any number of threads can share it."""
+
+    nodes: Sequence[Node]
+    outputs: tuple[int, ...]
+    variables: int
+    #: the user's line of each node that has one
+    places: dict[int, Place]
+    graph: Graph
+
+    def uses(self) -> list[int]:
+        counts = [0] * len(self.nodes)
+        for k in (*self.outputs, *(k for node in self.nodes for k in node.sources)):
+            counts[k] += 1
+        return counts
+
+    def describe(self, k: int) -> str:
+        node = self.nodes[k]
+        names = [self.name(operand) for operand in node.operands]
+        if node.code == LINEAR:
+            terms = [
+                f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):g}*'}{name}"
+                for weight, name in zip(node.weights, names)
+            ]
+            return " ".join(terms).removeprefix("+ ") or "0"
+        if node.code < 0:
+            return f"whole({', '.join(names)})" if node.code == WHOLE else self.name(k)
+        names += [f"{node.parameter:g}"] if node.parameter else []
+        return f"{RULES[node.code].name}({', '.join(names)})"
+
+    def name(self, k: int) -> str:
+        node = self.nodes[k]
+        return f"{node.parameter:g}" if node.code == CONSTANT else f"{'x' if k < self.variables else 'v'}{k}"
+
+
+class ListBuilder:
+    """Adds nodes, and shares those that are repeated."""
+
+    def __init__(self, variables: int) -> None:
+        self.variables = variables
+        self.nodes = [Node(VARIABLE)] * variables
+        self.places: dict[int, Place] = {}
+        self._known: dict[Node, int] = {}
+
+    def add(self, node: Node, place: Place | None = None) -> int:
+        index = self._known.setdefault(node, len(self.nodes))
+        if index == len(self.nodes):
+            self.nodes.append(node)
+        if place:
+            self.places.setdefault(index, place)
+        return index
+
+    def constant(self, value: float) -> int:
+        return self.add(Node(CONSTANT, parameter=value))
+
+    def linear(self, terms: Iterable[tuple[int, float]], place: Place | None = None) -> int:
+        pairs = list(terms)
+        if len(pairs) == 1 and pairs[0][1] == 1.0:
+            return pairs[0][0]
+        operands, weights = zip(*pairs) if pairs else ((), ())
+        return self.add(Node(LINEAR, operands, weights), place)
+
+    def rule(
+        self,
+        code: int,
+        operands: Sequence[int],
+        parameter: float = 0.0,
+        guard: int = NO_GUARD,
+        place: Place | None = None,
+    ) -> int:
+        """Apply a rule. Sums and scalings become LINEAR nodes."""
+        if code == arithmetic.scale.code:
+            return self.linear([(operands[0], parameter)], place)
+        if code in (arithmetic.add.code, arithmetic.sub.code):
+            sign = 1.0 if code == arithmetic.add.code else -1.0
+            return self.linear(zip(operands, (1.0, sign)), place)
+        guard = guard if RULES[code].inside else NO_GUARD
+        return self.add(Node(code, tuple(operands), (), parameter, guard), place)
+
+    def copy(self, source: Operations, k: int, new: Any) -> int:
+        """Add node k of another list, whose earlier nodes have the indices `new` here."""
+        node = source.nodes[k]
+        guard = NO_GUARD if node.guard == NO_GUARD else new[node.guard]
+        moved = node._replace(operands=tuple(new[j] for j in node.operands), guard=guard)
+        return self.add(moved, source.places.get(k))
+
+    def include(self, source: Operations) -> list[int]:
+        """Add a list over the same variables, and return its outputs."""
+        new = list(range(source.variables))
+        for k in range(source.variables, len(source.nodes)):
+            new.append(self.copy(source, k, new))
+        return [new[k] for k in source.outputs]
+
+    def finish(self, outputs: Sequence[int]) -> Operations:
+        """Freeze what the outputs need. Operations with a domain stay: they can fail."""
+        needed = [k < self.variables or node.has_domain for k, node in enumerate(self.nodes)]
+        for k in outputs:
+            needed[k] = True
+        for k in range(len(self.nodes) - 1, -1, -1):
+            for source in self.nodes[k].sources if needed[k] else ():
+                needed[source] = True
+        new = [*(np.cumsum(needed, dtype=int) - 1).tolist(), NO_GUARD]
+        nodes = [
+            Node(n.code, tuple([new[j] for j in n.operands]), n.weights, n.parameter, new[n.guard])
+            for n, keep in zip(self.nodes, needed)
+            if keep
+        ]
+        graph = Graph(
+            np.array([node.code for node in nodes], np.int64),
+            np.cumsum([0, *(len(node.operands) for node in nodes)], dtype=np.int64),
+            np.array([k for node in nodes for k in node.operands], np.int64),
+            np.array([w for node in nodes for w in node.weights or [1.0] * len(node.operands)], float),
+            np.array([node.parameter for node in nodes], float),
+            np.array([node.guard for node in nodes], np.int64),
+            np.array([new[k] for k in outputs], np.int64),
+            self.variables,
+        )
+        places = {new[k]: place for k, place in self.places.items() if needed[k]}
+        return Operations(tuple(nodes), tuple(graph.outputs.tolist()), self.variables, places, graph)

@@ -1,0 +1,133 @@
+"""Record an operation list by running generated code."""
+
+from __future__ import annotations
+
+import functools
+import math
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from ..runtime.errors import BackendError, Place
+from ..runtime.places import GENERATED, quoted_place
+from ..runtime.program import Program, Shape, located_errors, sweep
+from ..runtime.rules import pairs
+from ..runtime.rules.planes import EVERYTHING
+from ..runtime.rules.registry import Rule
+from ..runtime.tapes import SOMETIMES, Floats, OverBudget, Tape
+from ..runtime.values import Value, number
+from .graph import LINEAR, NO_GUARD, ListBuilder, Operations
+
+MAX_OPERATIONS = 1_000_000
+
+
+class Recorder(Tape):
+    """A tape on which a value is the index of a node."""
+
+    def __init__(self, variables: int, every_place: bool) -> None:
+        super().__init__(MAX_OPERATIONS)
+        self.count(variables)
+        self.builder = ListBuilder(variables)
+        self.guards = [NO_GUARD]
+        self.every_place = every_place
+        self.quoted = functools.cache(quoted_place)
+
+    def node(self, x: Any) -> int:
+        return x.link if type(x) is Value else self.builder.constant(number(x))  # type: ignore[no-any-return]
+
+    def place(self, needed: bool = False) -> Place | None:
+        frame: Any = sys._getframe(2) if needed or self.every_place else None
+        while frame and frame.f_code.co_filename not in GENERATED:
+            frame = frame.f_back
+        return self.quoted(frame.f_code.co_filename, frame.f_lineno) if frame else None
+
+    def apply(self, rule: Rule, operands: Sequence[Any], parameter: float) -> Value:
+        self.count(1)
+        nodes, place = [self.node(x) for x in operands], self.place(rule.inside is not None)
+        index = self.builder.rule(rule.code, nodes, parameter, self.guards[-1], place)
+        return Value(EVERYTHING, index)
+
+    def total(self, operands: Sequence[Any]) -> Value:
+        self.count(len(operands))
+        terms = [(self.node(x), 1.0) for x in operands]
+        return Value(EVERYTHING, self.builder.linear(terms, self.place()))
+
+    def linear(self, matrix: Floats, operands: Sequence[Any]) -> list[Value]:
+        self.count(len(matrix) + matrix.size // 8)  # a weight takes far less room than a node
+        nodes, place = [self.node(x) for x in operands], self.place()
+        rows = [[term for term in zip(nodes, row) if term[1]] for row in matrix.tolist()]
+        return [Value(EVERYTHING, self.builder.linear(row, place)) for row in rows]
+
+    def _negated(self, condition: int) -> int:
+        return self.builder.linear([(self.builder.constant(1.0), 1.0), (condition, -1.0)])
+
+    def enter(self, conditions: Sequence[Any], holds: bool) -> None:
+        guard = self.guards[-1]
+        for condition in conditions:
+            if type(condition) is Value or bool(condition) != holds:
+                node = condition.link if type(condition) is Value else self.builder.constant(float(bool(condition)))
+                node = node if holds else self._negated(node)
+                guard = node if guard == NO_GUARD else self.builder.rule(pairs.minimum.code, [guard, node])
+        self.guards.append(guard)
+        self.arms.append(SOMETIMES)
+
+    def leave(self) -> None:
+        self.guards.pop()
+        self.arms.pop()
+
+    def reject(self, rule: Rule) -> None:
+        if self.guards[-1] == NO_GUARD:
+            raise rule.domain_error([(0.0, 0.0)], None)
+        elsewhere = self._negated(self.guards[-1])
+        self.builder.rule(rule.code, [elsewhere], 1.0, place=self.place(True))
+
+
+def record(
+    program: Program, shapes: Sequence[Shape], constants: Sequence[Any], every_place: bool = False
+) -> tuple[Operations, Shape]:
+    """The list of a program at these shapes and constants, and the shape of its outputs."""
+    size = sum(map(math.prod, shapes))
+    try:
+        recorder = Recorder(size, every_place)
+        inputs = [Value(EVERYTHING, k) for k in range(size)]
+        with located_errors():
+            outputs, shape = sweep(program, program.tangent, recorder, inputs, shapes, constants)
+    except OverBudget:
+        raise BackendError(
+            f"the function is too large to record: the limit is {MAX_OPERATIONS:,} operations. "
+            'The "compiled" backend runs adjoint, forward and gradient at any size, with '
+            "classic rules."
+        ) from None
+    recorded = recorder.builder.finish([recorder.node(output) for output in outputs])
+    return (recorded if every_place else _with_long_sums(recorded)), shape
+
+
+def _with_long_sums(source: Operations) -> Operations:
+    """Join sums that continue one another. Each is still rounded as the user's code rounds it."""
+    uses, builder = source.uses(), ListBuilder(source.variables)
+    new: dict[int, int] = {k: k for k in range(source.variables)}
+    waiting: dict[int, list[tuple[int, float]]] = {}
+
+    def settled(k: int) -> int:
+        if k in waiting:
+            new[k] = builder.linear(waiting.pop(k))
+        return new[k]
+
+    for k in range(source.variables, len(source.nodes)):
+        node = source.nodes[k]
+        if node.code != LINEAR:
+            for operand in node.sources:
+                settled(operand)
+            new[k] = builder.copy(source, k, new)
+            continue
+        terms: list[tuple[int, float]] = []
+        for operand, weight in zip(node.operands, node.weights):
+            inner = waiting.get(operand) if uses[operand] == 1 else None
+            if inner is not None and not terms and weight == 1.0:
+                terms = waiting.pop(operand)
+            elif inner is not None and len(inner) == 1 and abs(weight) == 1.0:
+                terms.append((inner[0][0], weight * inner[0][1]))
+            else:
+                terms.append((settled(operand), weight))
+        waiting[k] = terms
+    return builder.finish([settled(k) for k in source.outputs])

@@ -1,0 +1,168 @@
+"""Rewrite a list into an equal one: collect linear terms, and regroup sums and products."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+
+from ..runtime.rules import arithmetic, curves
+from .graph import CONSTANT, LINEAR, ListBuilder, Node, Operations
+from .relaxing import MUL
+
+#: node -> weight, where the node -1 stands for the number 1
+Terms = dict[int, float]
+ONE = -1
+#: A sum that is used more than once is multiplied out only up to this many terms.
+_SHARED_TERMS = 12
+
+
+def feeds_jumps(source: Operations) -> list[bool]:
+    """The nodes whose rounding can decide a jump, and so must be computed as written."""
+    marked = [False] * len(source.nodes)
+    for k in range(len(marked) - 1, -1, -1):
+        node = source.nodes[k]
+        deciding = node.operands[:1] if node.jumps else ()
+        for operand in node.operands if marked[k] else deciding:
+            marked[operand] = True
+    return marked
+
+
+def sum_of(builder: ListBuilder, terms: Terms) -> int:
+    pairs = [(builder.constant(w), 1.0) if k == ONE else (k, w) for k, w in terms.items() if w]
+    return builder.linear(pairs) if pairs else builder.constant(0.0)
+
+
+def _merged(builder: ListBuilder, node: Node, new: Sequence[int]) -> int:
+    """A sum as written, except that each operand occurs once."""
+    terms: Terms = {}
+    for operand, weight in zip(node.operands, node.weights):
+        terms[new[operand]] = terms.get(new[operand], 0.0) + weight
+    return builder.linear(terms.items())
+
+
+class Collector:
+    """Copies a list, multiplying out nested sums. `finish_sum` decides what each becomes."""
+
+    def __init__(self, source: Operations) -> None:
+        self.source, self.builder = source, ListBuilder(source.variables)
+        self.uses, self.exact = source.uses(), feeds_jumps(source)
+        self.new = list(range(source.variables))
+        self.sums: dict[int, Terms] = {}
+        #: the sums that are only ever terms of one other sum
+        self.inner = [False] * len(source.nodes)
+        for k, node in enumerate(source.nodes):
+            for operand in node.operands if self._weights(k) else ():
+                self.inner[operand] = self.uses[operand] == 1
+
+    def _weights(self, k: int) -> Sequence[float]:
+        node = self.source.nodes[k]
+        if self.exact[k]:
+            return ()
+        return [1.0 / node.parameter] if node.code == arithmetic.divide_by.code else node.weights
+
+    def run(self) -> Operations:
+        source = self.source
+        for k in range(source.variables, len(source.nodes)):
+            node = source.nodes[k]
+            if weights := self._weights(k):
+                self.sums[k] = terms = self._multiplied_out(node, weights)
+                self.new.append(self.finish_sum(k, terms))
+            elif node.code == LINEAR:
+                self.new.append(_merged(self.builder, node, self.new))
+            else:
+                self.new.append(self.finish_rule(k))
+        return self.builder.finish([self.new[k] for k in source.outputs])
+
+    def _multiplied_out(self, node: Node, weights: Sequence[float]) -> Terms:
+        terms: Terms = {}
+        for operand, weight in zip(node.operands, weights):
+            inner, made = self.sums.get(operand), self.builder.nodes[self.new[operand]]
+            if inner is not None and self.inner[operand] and not terms and weight == 1.0:
+                terms = self.sums.pop(operand)
+                continue
+            if inner is None or not (self.inner[operand] or len(inner) <= _SHARED_TERMS):
+                is_number = made.code == CONSTANT and abs(made.parameter) < float("inf")
+                inner = {ONE: made.parameter} if is_number else {self.new[operand]: 1.0}
+            for term, factor in inner.items():
+                terms[term] = terms.get(term, 0.0) + weight * factor
+        return terms
+
+    def finish_sum(self, k: int, terms: Terms) -> int:
+        return 0 if self.inner[k] else sum_of(self.builder, terms)
+
+    def finish_rule(self, k: int) -> int:
+        node = self.source.nodes[k]
+        operands = [self.new[operand] for operand in node.operands]
+        if node.code == MUL:
+            square = arithmetic.square.code
+            same = operands[0] == operands[1]
+            return self.builder.rule(square if same else MUL, sorted(set(operands)))
+        return self.builder.copy(self.source, k, self.new)
+
+
+class _ForSolving(Collector):
+    """Also moves constant factors out of products, so that equal products are found equal."""
+
+    def _unscaled(self, operand: int) -> tuple[int, float]:
+        made = self.builder.nodes[operand]
+        if made.code == LINEAR and len(made.operands) == 1:
+            return made.operands[0], made.weights[0]
+        return operand, 1.0
+
+    def finish_rule(self, k: int) -> int:
+        node, builder = self.source.nodes[k], self.builder
+        operands = [self.new[operand] for operand in node.operands]
+        guard = self.new[node.guard] if node.guard >= 0 else node.guard
+        if self.exact[k]:
+            return builder.copy(self.source, k, self.new)
+        if node.code == arithmetic.meet.code:
+            return operands[0]
+        if node.code == curves.power.code and node.parameter < 0 and node.parameter % 2 == 0:
+            # As 1/x**2, it keeps a lower bound across its pole.
+            size = -node.parameter
+            even = builder.rule(arithmetic.square.code if size == 2 else node.code, operands, size * (size != 2))
+            return builder.rule(arithmetic.reciprocal.code, [even], guard=guard)
+        if node.code not in (MUL, arithmetic.div.code):
+            return builder.copy(self.source, k, self.new)
+        (a, first), (b, second) = map(self._unscaled, operands)
+        if node.code == MUL:
+            product, factor = self._product(a, b, guard), first * second
+        elif second == 0.0:
+            return builder.copy(self.source, k, self.new)
+        elif builder.nodes[a].code == CONSTANT:
+            product = builder.rule(arithmetic.reciprocal.code, [b], guard=guard)
+            factor = builder.nodes[a].parameter * first / second
+        else:
+            product, factor = builder.rule(node.code, [a, b], guard=guard), first / second
+        self.sums[k] = {product: factor}
+        return builder.linear([(product, factor)])
+
+    def _product(self, a: int, b: int, guard: int) -> int:
+        builder = self.builder
+        for x, y in ((a, b), (b, a)):
+            other = builder.nodes[y]
+            if other.code == curves.log.code and other.operands == (x,):
+                return builder.rule(curves.xlogx.code, [x], guard=other.guard)
+            if other.code == arithmetic.square.code and other.operands == (x,):
+                return builder.rule(curves.power.code, [x], 3.0)
+        return builder.rule(arithmetic.square.code if a == b else MUL, sorted({a, b}))
+
+
+def collected(source: Operations) -> Operations:
+    """The list with every sum multiplied out and each of its terms listed once."""
+    return Collector(source).run()
+
+
+def for_solving(source: Operations) -> Operations:
+    return _ForSolving(source).run()
+
+
+def grouped(items: Sequence[int], key: Callable[[int], Hashable]) -> list[list[int]]:
+    groups: dict[Hashable, list[int]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return list(groups.values())
+
+
+def product_of(builder: ListBuilder, factors: Sequence[int]) -> int:
+    return functools.reduce(lambda a, b: builder.rule(MUL, [a, b]), factors)

@@ -1,0 +1,181 @@
+"""The tight rules, which need the whole graph of a function.
+
+They add multivariate products and quotients, wholes, and intervals narrowed by subtangents.
+The narrowing uses the subtangents at the box's centre, whatever the point, so the relaxations
+stay convex across points.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..runtime.rules import arithmetic
+from ..runtime.rules.arithmetic import intersection, scaled
+from ..runtime.rules.floats import EPS, INF, portable
+from ..runtime.rules.planes import chain
+from .derivatives import Patterns, patterns
+from .graph import CONSTANT, LINEAR, WHOLE, Floats, Graph, Ints, ListBuilder, Node, Operations
+from .intervals import JOINT_DIV, JOINT_MUL, SELECT
+from .kernels import Kernel
+from .relaxing import DIV, MUL, SINGLE
+from .simplifying import ONE, Collector, Terms, grouped, sum_of
+from .wholes import HULL_SIZE, Wholes, build_hulls, relax_whole, workspace
+
+#: Only values of at most this many variables are narrowed, which keeps the cost linear.
+NARROWED_WIDTH = 32
+#: The most operations in one whole.
+LARGEST_WHOLE = 200
+_get, _put, _load, _forward, _harvest = SINGLE.get, SINGLE.put, SINGLE.load, SINGLE.forward, SINGLE.harvest
+
+
+class Tight(NamedTuple):
+    operations: Operations
+    wholes: Wholes
+    patterns: Patterns
+
+
+def _extend_bases(nodes: Any, bases: list[int]) -> None:
+    """A node's base is the one value that it is a function of, itself if none, or ONE."""
+    for k in range(len(bases), len(nodes)):
+        node = nodes[k]
+        found = {bases[operand] for operand in node.operands} - {ONE}
+        if node.code == CONSTANT or (node.operands and not found):
+            bases.append(ONE)
+        else:
+            bases.append(found.pop() if len(found) == 1 and node.code != SELECT else k)
+
+
+class _Grouper(Collector):
+    """Multiplies a sum out only where that cancels terms or brings those of one base together."""
+
+    def __init__(self, source: Operations) -> None:
+        super().__init__(source)
+        self.bases: list[int] = []
+        self.sizes: dict[int, int] = {}
+
+    def finish_sum(self, k: int, terms: Terms) -> int:
+        builder, node = self.builder, self.source.nodes[k]
+        as_written = builder.copy(self.source, k, self.new)
+        _extend_bases(builder.nodes, self.bases)
+        parts = [j for j in node.operands if self.source.nodes[j].code != CONSTANT]
+        self.sizes[k] = sum(self.sizes.get(j, 1) for j in parts)
+        if self.inner[k]:
+            return as_written
+        groups = grouped([j for j in terms if j != ONE], self.bases.__getitem__)
+        if len(groups) >= self.sizes[k]:
+            return as_written
+        outer = {ONE: terms.get(ONE, 0.0)}
+        for group in groups:
+            part = {j: terms[j] for j in group}
+            outer |= part if len(group) == 1 or len(groups) == 1 else {sum_of(builder, part): 1.0}
+        return sum_of(builder, outer)
+
+
+def _members(nodes: Any, root: int, base: int) -> list[int] | None:
+    """The nodes from a base to a root, if relaxing them as a whole can gain anything."""
+    found, pending = {base, root}, [root]
+    while pending and len(found) <= LARGEST_WHOLE:
+        fresh = set(nodes[pending.pop()].operands) - found
+        found |= fresh
+        pending += fresh
+    inner = [nodes[k] for k in found - {base}]
+    curved = sum(node.code >= 0 and node.code != arithmetic.divide_by.code for node in inner)
+    reads = sum(node.operands.count(base) for node in inner)
+    return sorted(found, key=lambda k: (k != base, k)) if not pending and curved and curved + reads > 2 else None
+
+
+def tightened(classic: Operations) -> Tight:
+    source = _Grouper(classic).run()
+    bases: list[int] = []
+    _extend_bases(source.nodes, bases)
+    roots = set(source.outputs)
+    for k, node in enumerate(source.nodes):
+        roots.update(operand for operand in node.operands if bases[operand] != bases[k])
+    builder, plain = ListBuilder(source.variables), list(range(source.variables))
+    best = list(plain)  # a node, or the whole that wraps it
+    for k in range(source.variables, len(source.nodes)):
+        node = source.nodes[k]
+        operands = tuple((plain if bases[j] == bases[k] else best)[j] for j in node.operands)
+        code = {MUL: JOINT_MUL, DIV: JOINT_DIV}.get(node.code, node.code)
+        guard = plain[node.guard] if node.guard >= 0 else node.guard
+        plain.append(builder.add(node._replace(code=code, operands=operands, guard=guard), source.places.get(k)))
+        is_whole = k in roots and bases[k] not in (k, ONE) and _members(source.nodes, k, bases[k])
+        best.append(builder.add(Node(WHOLE, (plain[k], plain[bases[k]]))) if is_whole else plain[k])
+    result = builder.finish([best[k] for k in source.outputs])
+    members = [_members(result.nodes, *n.operands) or [] if n.code == WHOLE else [] for n in result.nodes]
+    start = np.cumsum([0, *map(len, members)], dtype=np.int64)
+    sparsity = patterns(result, NARROWED_WIDTH)
+    assert sparsity is not None
+    return Tight(result, Wholes(start, np.array([k for m in members for k in m], np.int64)), sparsity)
+
+
+@portable
+def _narrow(graph: Graph, sparsity: Patterns, k: int, values: Floats, slopes: Floats, dots: Floats, dense: Floats, limits: Floats) -> None:
+    """Carry both subgradients forward to node k, and bound it by its subtangents on the box."""
+    start, variable, _ = sparsity
+    for edge in range(graph.start[k], graph.start[k + 1] if start[k] < start[k + 1] else 0):
+        a = graph.operand[edge]
+        linear = graph.code[k] == LINEAR
+        local = scaled((0.0, 0.0, 0.0, 0.0), graph.weight[edge])[1] if linear else _get(slopes, edge, 0)
+        for entry in range(start[a], start[a + 1]):
+            dense[variable[entry], 0] += local[0] * dots[entry, 0] + local[1] * dots[entry, 1]
+            dense[variable[entry], 1] += local[2] * dots[entry, 0] + local[3] * dots[entry, 1]
+    value = _get(values, k, 0)
+    for side in range(2):
+        reach, sign = 0.0, 2.0 * side - 1.0
+        for entry in range(start[k], start[k + 1]):
+            dots[entry, side], dense[variable[entry], side] = dense[variable[entry], side], 0.0
+            x = _get(values, variable[entry], 0)
+            reach += abs(dots[entry, side]) * max(x[1] - x[2], x[2] - x[0]) if dots[entry, side] else 0.0
+        bound = value[2 + side] + sign * (reach + 64.0 * EPS * (reach + abs(value[2 + side])))
+        gains = start[k] < start[k + 1] and reach > 0.0 and sign * bound < sign * value[side]
+        limits[k, side] = bound if gains else value[side]
+
+
+def _relax_tightly(
+    graph: Graph, wholes: Wholes, sparsity: Patterns, adjoint: bool,
+    points: Floats, lowers: Floats, uppers: Floats, rows: Any, failures: Ints,
+) -> Floats:  # fmt: skip
+    nodes, size = len(graph.code), graph.variables
+    values, bars, slopes = np.empty(4 * nodes), np.empty(4 * nodes), np.empty(4 * len(graph.operand))
+    hulls = np.empty((np.sum(graph.code == WHOLE), 2, HULL_SIZE, 2))
+    dots, dense, limits = np.ones((len(sparsity.variable), 2)), np.zeros((size, 2)), np.empty((nodes, 2))
+    work, centre, affine = workspace(nodes), np.empty((1, size)), graph.code < 0
+    for k in range(size, nodes):
+        for edge in range(graph.start[k], graph.start[k + 1]):
+            affine[k] &= graph.code[k] == LINEAR and affine[graph.operand[edge]]
+    for box in range(len(points)):
+        lower, upper, failure = lowers[box : box + 1], uppers[box : box + 1], failures[box : box + 1]
+        for k in range(size):
+            middle = 0.5 * lower[0, k] + 0.5 * upper[0, k]
+            centre[0, k] = middle if abs(middle) < INF else max(lower[0, k], min(upper[0, k], 0.0))
+        for at_centre in (True, False):
+            _load(centre if at_centre else points[box : box + 1].copy(), lower, upper, values, failure)
+            whole = 0
+            for k in range(size, nodes):
+                if graph.code[k] == WHOLE:
+                    edge, members = graph.start[k], wholes.node[wholes.start[k] : wholes.start[k + 1]]
+                    x = _get(values, members[0], 0)
+                    if at_centre:
+                        build_hulls(graph, members, x[0], x[1], hulls[whole], work)
+                    own, by_base = relax_whole(graph, members, x, affine[members[0]], hulls[whole], work)
+                    value, by_root, by_own = intersection(_get(values, members[-1], 0), own, 0.0)
+                    _put(values, k, 0, value)
+                    _put(slopes, edge, 0, by_root)
+                    _put(slopes, edge + 1, 0, chain(by_own, by_base))
+                    whole += 1
+                else:
+                    _forward(graph, k, k + 1, 1, values, slopes, failure)
+                if at_centre:
+                    _narrow(graph, sparsity, k, values, slopes, dots, dense, limits)
+                # A convex cv lies above its own subtangent, so the planes need no new cut.
+                low, high, cv, cc = _get(values, k, 0)
+                if limits[k, 0] <= limits[k, 1]:
+                    _put(values, k, 0, (max(low, limits[k, 0]), min(high, limits[k, 1]), cv, cc))
+        _harvest(graph, adjoint, values, slopes, bars, rows[box : box + 1])
+    return values
+
+
+TIGHT = Kernel(_relax_tightly)

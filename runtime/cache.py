@@ -1,0 +1,64 @@
+"""Compiled code on disk, keyed on content. Without a writable disk, everything still works."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import hashlib
+import os
+import platform
+import sys
+import tempfile
+from pathlib import Path
+
+
+@functools.cache
+def _release() -> str:
+    """A digest of all the source that compiled code is made from."""
+    digest = hashlib.sha256(f"{sys.version} {platform.machine()}".encode())
+    root = Path(__file__).parent.parent
+    for folder in ("runtime", "operations", "solver"):
+        for path in sorted((root / folder).rglob("*.py")):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def folder() -> Path:
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return Path(os.environ.get("SUBTANGENT_CACHE") or Path(home, "subtangent")) / _release()
+
+
+def digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode("utf-8", "backslashreplace")).hexdigest()[:24]
+
+
+def holds(name: str) -> bool:
+    """Whether some variant of this compiled function is on disk."""
+    return os.path.isdir(folder() / name)
+
+
+def load(name: str, variant: str) -> bytes | None:
+    try:
+        data = (folder() / name / variant).read_bytes()
+    except OSError:
+        return None
+    return data[32:] if hashlib.sha256(data[32:]).digest() == data[:32] else None
+
+
+def save(name: str, variant: str, data: bytes) -> None:
+    with contextlib.suppress(OSError):
+        (folder() / name).mkdir(parents=True, exist_ok=True)
+        write_atomically(folder() / name / variant, hashlib.sha256(data).digest() + data)
+
+
+def write_atomically(path: Path, data: bytes, mode: int = 0o644) -> None:
+    """Readers see the old file or the new one, and never a part."""
+    handle, draft = tempfile.mkstemp(dir=path.parent, prefix=".subtangent-")
+    try:
+        with os.fdopen(handle, "wb") as file:
+            file.write(data)
+        os.chmod(draft, mode)
+        os.replace(draft, path)
+    except BaseException:
+        os.unlink(draft)
+        raise

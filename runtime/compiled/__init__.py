@@ -1,0 +1,1 @@
+"""Private: the compiled backend. Importing any module here imports Numba."""

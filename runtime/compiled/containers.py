@@ -1,0 +1,216 @@
+"""Compiled bodies for the functions that make, convert and copy containers of values."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.core.errors import TypingError
+from numba.extending import lower_cast, models, register_model, typeof_impl
+from numba.core.imputils import lower_constant
+
+from .. import checkpoints, helpers, values
+from ..rules.floats import portable
+from .jit import overload
+from .tape import compiled_only
+
+SCALARS = (types.Number, types.Boolean)
+SEQUENCES = (types.List, types.BaseTuple)
+
+
+class UnsetType(types.Type):  # type: ignore[misc]
+    """The type of `UNSET`. It gives way to whatever type the other path assigns."""
+
+    def __init__(self) -> None:
+        super().__init__("unset")
+
+    def unify(self, context: Any, other: Any) -> Any:
+        return other
+
+    def can_convert_to(self, context: Any, other: Any) -> Any:
+        from numba.core.typeconv import Conversion
+
+        return Conversion.unsafe
+
+
+UNSET_TYPE = UnsetType()
+register_model(UnsetType)(models.OpaqueModel)
+typeof_impl.register(type(values.UNSET))(lambda value, context: UNSET_TYPE)
+lower_constant(UnsetType)(lambda context, builder, kind, value: context.get_dummy_value())
+lower_cast(UnsetType, types.Any)(
+    lambda context, builder, source, target, value: context.get_constant_null(target)
+)
+
+
+def is_active(kind: Any) -> bool:
+    """Whether a value of this Numba type can depend on variables."""
+    if isinstance(kind, types.BaseTuple):
+        return any(map(is_active, kind))
+    if isinstance(kind, types.Array | types.List):
+        return is_active(kind.dtype)
+    return isinstance(kind, types.Complex)
+
+
+def unsupported(what: str) -> TypingError:
+    return TypingError(f"subtangent: {what}")
+
+
+def _stacked(items: Any) -> Any:
+    first = values.asarray(items[0])
+    result = np.empty((len(items), *first.shape), first.dtype)
+    for k in range(len(items)):
+        if items[k].shape != first.shape:
+            raise ValueError("the arrays have different shapes")
+        result[k] = items[k]
+    return result
+
+
+@overload(values.asarray, inline=False)
+def _asarray(items: Any) -> Any:
+    if isinstance(items, types.Array):
+        return lambda items: items
+    if isinstance(items, types.List | types.UniTuple) and isinstance(items.dtype, types.Array):
+        return _stacked
+    return lambda items: np.array(items)
+
+
+@overload(values.widen, inline=False)
+def _widen(thing: Any) -> Any:
+    if isinstance(thing, types.Array) and thing.dtype == types.float64:
+        return lambda thing: thing.astype(np.complex128)
+    if isinstance(thing, types.List) and isinstance(thing.dtype, types.Float | types.Integer):
+        return lambda thing: [complex(item) for item in thing]
+    return lambda thing: thing
+
+
+@overload(helpers.lift, inline=False)
+def _lift(thing: Any) -> Any:
+    if isinstance(thing, types.Array) and not is_active(thing):
+        return lambda thing: thing.astype(np.complex128)
+    return lambda thing: values.widen(thing)
+
+
+@overload(values.array, inline=False)
+def _array(items: Any) -> Any:
+    if isinstance(items, types.Array):
+        return lambda items: values.widen(items.copy())
+    return lambda items: values.widen(values.asarray(items))
+
+
+@overload(values.floats, inline=False)
+def _floats(items: Any) -> Any:
+    if isinstance(items, types.Array) and (is_active(items) or items.dtype == types.float64):
+        return lambda items: items
+    if isinstance(items, SCALARS):
+        return lambda items: items * 1.0 if not isinstance(items, complex) else items
+    return lambda items: values.asarray(items).astype(np.complex128)
+
+
+@overload(values.scalar)
+def _scalar(x: Any) -> Any:
+    if isinstance(x, types.Array):
+        return lambda x: values.scalar(x.item())
+    return (lambda x: x) if is_active(x) else (lambda x: float(x))
+
+
+@overload(values.example, inline=False)
+def _example(thing: Any) -> Any:
+    if not is_active(thing):
+        return lambda thing: thing
+    if isinstance(thing, types.Array):
+        return lambda thing: np.ones(thing.shape)
+    return (lambda thing: 1.0) if isinstance(thing, types.Complex) else None
+
+
+@overload(values.constant)
+def _constant(thing: Any) -> Any:
+    if is_active(thing):
+        raise unsupported("a constant is kept in one container with variables")
+    return lambda thing: thing
+
+
+@overload(helpers.full, inline=False)
+def _full(shape: Any, value: Any) -> Any:
+    return lambda shape, value: np.full(shape, complex(value))
+
+
+@overload(helpers.padded, inline=False)
+def _padded(items: Any, last: Any) -> Any:
+    return lambda items, last: np.append(values.asarray(items), last)
+
+
+@overload(helpers.listed)
+def _listed(items: Any) -> Any:
+    return lambda items: list(items)
+
+
+@overload(checkpoints.frozen, inline=False)
+def _frozen(thing: Any) -> Any:
+    if isinstance(thing, types.BaseTuple) and len(thing):
+        return lambda thing: (checkpoints.frozen(thing[0]), *checkpoints.frozen(thing[1:]))
+    if isinstance(thing, types.List):
+        return lambda thing: [checkpoints.frozen(item) for item in thing]
+    return (lambda thing: thing.copy()) if isinstance(thing, types.Array) else (lambda thing: thing)
+
+
+def collect(thing: Any, leaves: list[complex]) -> Any:
+    return compiled_only()
+
+
+def refill(thing: Any, leaves: list[complex], start: int) -> Any:
+    """Put leaves back, in place where it can. Returns the object and the next position."""
+    return compiled_only()
+
+
+@portable
+def leaves_of(thing: Any) -> list[complex]:
+    """Every value in a nest of tuples, lists and arrays, in a fixed order."""
+    leaves = [0j for _ in range(0)]
+    collect(thing, leaves)
+    return leaves
+
+
+@overload(collect, inline=False)
+def _collect(thing: Any, leaves: Any) -> Any:
+    def of_tuple(thing: Any, leaves: Any) -> None:
+        collect(thing[0], leaves)
+        collect(thing[1:], leaves)
+
+    def of_array(thing: Any, leaves: Any) -> None:
+        for item in thing.flat:
+            leaves.append(item)
+
+    def of_list(thing: Any, leaves: Any) -> None:
+        for item in thing:
+            collect(item, leaves)
+
+    if not is_active(thing):
+        return lambda thing, leaves: None
+    if isinstance(thing, types.Complex):
+        return lambda thing, leaves: leaves.append(thing)
+    return of_tuple if isinstance(thing, types.BaseTuple) else of_array if isinstance(thing, types.Array) else of_list
+
+
+@overload(refill, inline=False)
+def _refill(thing: Any, leaves: Any, start: Any) -> Any:
+    def of_tuple(thing: Any, leaves: Any, start: int) -> Any:
+        first, middle = refill(thing[0], leaves, start)
+        rest, end = refill(thing[1:], leaves, middle)
+        return (first, *rest), end
+
+    def of_array(thing: Any, leaves: Any, start: int) -> Any:
+        for k in range(thing.size):
+            thing.flat[k] = leaves[start + k]
+        return thing, start + thing.size
+
+    def of_list(thing: Any, leaves: Any, start: int) -> Any:
+        for k in range(len(thing)):
+            thing[k], start = refill(thing[k], leaves, start)
+        return thing, start
+
+    if not is_active(thing):
+        return lambda thing, leaves, start: (thing, start + 0)
+    if isinstance(thing, types.Complex):
+        return lambda thing, leaves, start: (leaves[start], start + 1)
+    return of_tuple if isinstance(thing, types.BaseTuple) else of_array if isinstance(thing, types.Array) else of_list

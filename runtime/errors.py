@@ -1,0 +1,80 @@
+"""The errors that users see."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+
+def printable(text: str) -> str:
+    """Escape control characters, so that a user's text stays text in a comment or a terminal."""
+    return "".join(c if c.isprintable() or c == "\t" else repr(c)[1:-1] for c in text)
+
+
+class Place(NamedTuple):
+    """A position in a user's source. Lines and columns count from 1; 0 means unknown."""
+
+    file: str = ""
+    line: int = 0
+    column: int = 0
+    text: str = ""
+
+    def __str__(self) -> str:
+        numbers = [str(number) for number in (self.line, self.column) if number]
+        return printable(":".join([self.file, *numbers]))
+
+    def excerpt(self) -> str:
+        """The source line, cut to a readable length, with a caret under the column."""
+        if not self.text.strip():
+            return ""
+        text = self.text.replace("\t", " ")
+        start = max(len(text) - len(text.lstrip()), self.column - 80)
+        shown = "\n    " + printable(text[start : start + 160].rstrip())
+        if self.column:
+            shown += "\n    " + " " * len(printable(text[start : self.column - 1])) + "^"
+        return shown
+
+
+class Error(Exception):
+    """The base of every error that subtangent raises on purpose."""
+
+
+class UnsupportedCode(Error):
+    """The source cannot be transformed. The message gives the place and a way to rewrite it."""
+
+    def __init__(self, reason: str, advice: str = "", place: Place | None = None) -> None:
+        super().__init__(reason)
+        self._reason, self._advice, self._place = reason, advice, place
+        self._others: list[UnsupportedCode] = []
+
+    def __str__(self) -> str:
+        text = self._reason
+        if self._place:
+            text = f"{self._place}: {text}{self._place.excerpt()}"
+        if self._advice:
+            text += f"\n  {self._advice}"
+        return "\n".join([text, *map(str, self._others)])
+
+
+class DomainError(Error, ValueError):
+    """The range of an operation's argument leaves its domain on this box."""
+
+    def __init__(self, reason: str, place: Place | None = None) -> None:
+        super().__init__(reason)
+        self._reason, self._place = reason, place
+
+    def __str__(self) -> str:
+        if self._place is None:
+            return self._reason
+        return f"{self._place}: {self._reason}{self._place.excerpt()}"
+
+
+class BoxError(Error, ValueError):
+    """The point or the bounds are not a box: NaN, crossed bounds, or shapes that disagree."""
+
+
+class BackendError(Error):
+    """The chosen backend cannot run this function."""
+
+
+class UsageError(Error, TypeError, ValueError):
+    """A function of subtangent was called with an argument that it cannot use."""

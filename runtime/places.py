@@ -1,0 +1,45 @@
+"""From a line of generated code back to the user's line, by the comments that quote it."""
+
+from __future__ import annotations
+
+import re
+import types
+
+from .errors import Place
+
+#: How generated code quotes a statement, marks one that it copied, and marks an operation
+#: on a later line of a statement.
+_QUOTE = re.compile(r"\s*# (.+?):(\d+): (.*)")
+_UNCHANGED = re.compile(r"(.*)  # (.+?):(\d+)")
+_LATER_LINE = re.compile(r"  # line (\d+)$")
+
+#: The lines of each generated module that is in use, by the file name in its code objects.
+GENERATED: dict[str, list[str]] = {}
+
+
+def quoted_place(file: str, line: int) -> Place | None:
+    lines = GENERATED.get(file, [])
+    if not 0 < line <= len(lines):
+        return None
+    if unchanged := _UNCHANGED.fullmatch(lines[line - 1]):
+        return Place(unchanged[2], int(unchanged[3]), 0, unchanged[1])
+    for start in range(line - 1, -1, -1):
+        if quote := _QUOTE.fullmatch(lines[start]):
+            number, text = int(quote[2]), quote[3]
+            if later := _LATER_LINE.search(lines[line - 1]):
+                continued = lines[min(start + int(later[1]) - number, line - 1)]
+                number, text = int(later[1]), continued.strip().lstrip("#")
+            return Place(quote[1], number, 0, text)
+        if lines[start].startswith("def "):
+            break
+    return None
+
+
+def place_in(traceback: types.TracebackType | None) -> Place | None:
+    """The user's line for the innermost frame of generated code in a traceback."""
+    place = None
+    while traceback:
+        file = traceback.tb_frame.f_code.co_filename
+        place = quoted_place(file, traceback.tb_lineno) or place
+        traceback = traceback.tb_next
+    return place

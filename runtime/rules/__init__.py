@@ -1,0 +1,1 @@
+"""Private: each relaxation rule, written once for every mode and backend."""

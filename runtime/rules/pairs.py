@@ -1,0 +1,199 @@
+"""Nonlinear elementals of two values."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from . import floats as f
+from .arithmetic import BinaryJet, product
+from .curves import exp, log, logistic
+from .envelopes import clamped
+from .floats import INF, TINY, divide, inlined, larger, portable, smaller
+from .planes import (
+    ZERO,
+    Binary,
+    Plane,
+    Relaxation,
+    binary_result,
+    chain,
+    lower,
+    mirrored,
+    negated,
+    secant,
+)
+from .registry import register
+
+_Jet = Callable[[float, float, float], BinaryJet]
+_Rule = Callable[[Relaxation, Relaxation, float], Binary]
+
+
+def _rising_convex(jet: _Jet) -> _Rule:
+    """The envelopes of a convex function that rises in both arguments and has f_xy <= 0.
+
+    The convex one is the function itself. The concave one is two triangles on the corners,
+    which meet along the diagonal from (lower, upper) to (upper, lower).
+    """
+
+    @portable
+    def triangle(x: Relaxation, y: Relaxation, near: int, p: float) -> Plane:
+        at_x, at_y = (x[0], y[0]) if near == 0 else (x[1], y[1])
+        far_x, far_y = (x[1], y[1]) if near == 0 else (x[0], y[0])
+        corner, along_x, along_y = jet(at_x, at_y, p), jet(far_x, at_y, p), jet(at_x, far_y, p)
+        slope_x = secant(far_x - at_x, corner[0], along_x[0], 0.5 * (corner[1] + along_x[1]))
+        slope_y = secant(far_y - at_y, corner[0], along_y[0], 0.5 * (corner[2] + along_y[2]))
+        slope_x, slope_y = larger(0.0, slope_x), larger(0.0, slope_y)
+        return corner[0] + slope_x * (x[3] - at_x) + slope_y * (y[3] - at_y), slope_x, slope_y
+
+    @portable
+    def relax(x: Relaxation, y: Relaxation, p: float) -> Binary:
+        at = jet(x[2], y[2], p)
+        cv = (at[0] + 0.0 * (at[1] + at[2]), at[1], at[2])
+        cc = lower(triangle(x, y, 0, p), triangle(x, y, 1, p))
+        return binary_result(jet(x[0], y[0], p)[0], jet(x[1], y[1], p)[0], cv, cc)
+
+    return relax
+
+
+def _rising_concave(jet: _Jet) -> _Rule:
+    """The same for a concave function with f_xy >= 0, as -g(-x, -y)."""
+
+    @inlined
+    def mirror_jet(x: float, y: float, p: float) -> BinaryJet:
+        at = jet(-x, -y, p)
+        return -at[0], at[1], at[2], -at[3], -at[4], -at[5]
+
+    mirror = _rising_convex(mirror_jet)
+
+    @inlined
+    def relax(x: Relaxation, y: Relaxation, p: float) -> Binary:
+        value, by_x, by_y = mirror(negated(x), negated(y), p)
+        return negated(value), mirrored(by_x), mirrored(by_y)
+
+    return relax
+
+
+@inlined
+def _maximum_jet(x: float, y: float, p: float) -> BinaryJet:
+    return (x, 1.0, 0.0, 0.0, 0.0, 0.0) if x >= y else (y, 0.0, 1.0, 0.0, 0.0, 0.0)
+
+
+_undecided_maximum = _rising_convex(_maximum_jet)
+
+
+@portable
+def _maximum(x: Relaxation, y: Relaxation, p: float) -> Binary:
+    # Where the intervals decide, pass the winner on untouched, even if the loser is infinite.
+    if x[0] >= y[1]:
+        return x, (1.0, 0.0, 0.0, 1.0), ZERO
+    if y[0] >= x[1]:
+        return y, ZERO, (1.0, 0.0, 0.0, 1.0)
+    return _undecided_maximum(x, y, p)
+
+
+@inlined
+def _minimum(x: Relaxation, y: Relaxation, p: float) -> Binary:
+    value, by_x, by_y = _maximum(negated(x), negated(y), p)
+    return negated(value), mirrored(by_x), mirrored(by_y)
+
+
+@inlined
+def _minimum_jet(x: float, y: float, p: float) -> BinaryJet:
+    return (x, 1.0, 0.0, 0.0, 0.0, 0.0) if x <= y else (y, 0.0, 1.0, 0.0, 0.0, 0.0)
+
+
+@portable
+def _logaddexp_jet(x: float, y: float, p: float) -> BinaryJet:
+    gap = 0.0 if x == y else x - y
+    share, bend = logistic(gap)
+    value = larger(x, y) + f.log1p(f.exp(-abs(gap)))
+    return value, share, logistic(-gap)[0], bend, -bend, bend
+
+
+@portable
+def _hypot_jet(x: float, y: float, p: float) -> BinaryJet:
+    r = math.hypot(x, y)
+    if r == 0.0:
+        return 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+    c, s = x / r, y / r
+    return r, c, s, s * s / r, -c * s / r, c * c / r
+
+
+@portable
+def _lmtd_jet(a: float, b: float, p: float) -> BinaryJet:
+    """(a - b)/log(a/b) is b*g(t), with t = log(a/b) and g = expm1(t)/t."""
+    if not (a > 0.0 and b > 0.0):
+        return 0.0, INF, INF, -INF, INF, -INF
+    t = f.log1p((a - b) / b) if 0.5 * b < a < 2.0 * b else f.log(a) - f.log(b)
+    if abs(t) < 0.05:  # The closed forms cancel here.
+        s = t * t
+        even = 1 / 2 + s * (1 / 24 + s * (1 / 720 + s / 40320))
+        odd = t * (1 / 6 + s * (1 / 120 + s * (1 / 5040 + s / 362880)))
+        by_a, by_b = even - odd, even + odd
+        value = a * by_a + b * by_b
+        bend = -math.sqrt(a) * math.sqrt(b) * (1 / 6 + s * (1 / 240 + s / 26880))
+    else:
+        value = (a - b) / t
+        by_a, by_b = (1.0 - value / a) / t, (value / b - 1.0) / t
+        bend = (2.0 * value - a - b) / (t * t)
+    return value, by_a, by_b, bend / a / a, -bend / a / b, bend / b / b
+
+
+_positive_lmtd = _rising_concave(_lmtd_jet)
+
+
+@portable
+def _lmtd(x: Relaxation, y: Relaxation, p: float) -> Binary:
+    (a, into_a), (b, into_b) = clamped(x, 0.0, INF), clamped(y, 0.0, INF)
+    value, by_a, by_b = _positive_lmtd(a, b, p)
+    return value, chain(by_a, into_a), chain(by_b, into_b)
+
+
+_relax_log, _relax_exp = log.relax, exp.relax
+
+
+@portable
+def _variable_power(x: Relaxation, y: Relaxation, p: float) -> Binary:
+    """x**y as exp(y*log(x)), where log(0) is minus infinity."""
+    logarithm, log_slopes = _relax_log(x, p)
+    if x[0] < TINY:
+        logarithm = (-INF, logarithm[1], -INF, logarithm[3])
+        log_slopes = (0.0, 0.0, log_slopes[2], log_slopes[3])
+    exponent, by_log, by_y = product(logarithm, y, p)
+    value, outer = _relax_exp(exponent, p)
+    if x[0] == x[1] and y[0] == y[1] and abs(f.power(x[0], y[0])) < INF:
+        exact = f.power(x[0], y[0])
+        value = (exact, exact, exact, exact)
+    return value, chain(chain(outer, by_log), log_slopes), chain(outer, by_y)
+
+
+@portable
+def _variable_power_jet(x: float, y: float, p: float) -> BinaryJet:
+    value, logarithm, lesser = f.power(x, y), f.log(x), f.power(x, y - 1.0)
+    by_y = f.times(value, logarithm)
+    mixed = f.times(lesser, 1.0 + y * logarithm)
+    by_xx = (y - 1.0) * divide(y * lesser, x)
+    return value, f.times(y, lesser), by_y, by_xx, mixed, f.times(by_y, logarithm)
+
+
+maximum = register("max", 2, _maximum, _maximum_jet)
+minimum = register("min", 2, _minimum, _minimum_jet)
+logaddexp = register("logaddexp", 2, _rising_convex(_logaddexp_jet), _logaddexp_jet)
+#: For arguments of at least 0; the routine `hypot` takes magnitudes first.
+hypot = register("hypot", 2, _rising_convex(_hypot_jet), _hypot_jet)
+lmtd = register(
+    "lmtd",
+    2,
+    _lmtd,
+    _lmtd_jet,
+    inside=inlined(lambda x, y, p: smaller(x[0], y[0]) > 0.0),
+    domain="two positive arguments",
+)
+variable_power = register(
+    "a power with a variable exponent",
+    2,
+    _variable_power,
+    _variable_power_jet,
+    inside=inlined(lambda x, y, p: (x[0] > 0.0) | ((x[0] == 0.0) & (y[0] > 0.0))),
+    domain="a positive base",
+)

@@ -1,0 +1,106 @@
+"""The record of a rule, and the table of all of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..errors import DomainError, Place
+from .envelopes import JetFunction, Shape, ShapeFunction, UnaryRule, curve_rule
+from .floats import INF, inlined, portable
+from .planes import Relaxation
+
+CONVEX, CONCAVE = 1.0, -1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """One elemental. Every function here takes the operands and then one constant parameter."""
+
+    name: str
+    arity: int
+    #: relaxations -> the result's relaxation, and a block of slopes for each operand
+    relax: Callable[..., Any]
+    #: numbers -> the value, the first derivatives, then the second (upper triangle)
+    jet: Callable[..., Any]
+    #: relaxations -> whether their intervals are in the domain; None if they always are
+    inside: Callable[..., bool] | None = None
+    #: for a function of one value that is declared by its curvature
+    shape: ShapeFunction | None = None
+    #: "curve" rules share one envelope; "step" rules jump; "user" rules are not built in
+    family: str = ""
+    domain: str = ""
+    #: the library functions that mean this rule
+    spellings: tuple[str, ...] = ()
+    code: int = field(default_factory=lambda: len(RULES))
+
+    def domain_error(self, ranges: list[tuple[float, float]], place: Place | None) -> DomainError:
+        shown = " and ".join(f"[{low:.6g}, {high:.6g}]" for low, high in ranges)
+        subject = "its argument ranges" if len(ranges) == 1 else "its arguments range"
+        return DomainError(
+            f"{self.name} needs {self.domain}, but on this box {subject} over {shown}", place
+        )
+
+
+RULES: list[Rule] = []
+
+
+def register(name: str, arity: int, relax: Any, jet: Any, **details: Any) -> Rule:
+    RULES.append(Rule(name, arity, relax, jet, **details))
+    return RULES[-1]
+
+
+def fixed_shape(
+    curvature: float,
+    low: float = -INF,
+    high: float = INF,
+    inflection: float = INF,
+    extremum: float = INF,
+    bend: float = INF,
+) -> ShapeFunction:
+    """The shape of a function with one piece. Its second derivative turns at -bend and bend."""
+    form: Shape = (low, high, curvature, inflection, extremum, -bend, bend)
+    return inlined(lambda lower, upper, p: form)
+
+
+def within_shape(shape: ShapeFunction) -> Callable[[Relaxation, Any], bool]:
+    @inlined
+    def inside(x: Relaxation, p: Any) -> bool:
+        form = shape(x[0], x[1], p)
+        return (form[0] <= x[0]) & (x[1] <= form[1])
+
+    return inside
+
+
+def curve(
+    spellings: str,
+    curvature: float | ShapeFunction,
+    domain: str = "",
+    relax: UnaryRule | None = None,
+    **points: float,
+) -> Callable[[JetFunction], Rule]:
+    """Declare an elemental by its curvature, as a decorator on its value and two derivatives.
+
+    `curvature` holds left of the inflection. A function whose shape depends on its parameter
+    or has a pole gives a shape function instead.
+    """
+
+    def declare(jet: JetFunction) -> Rule:
+        if callable(curvature):
+            shape, bends = portable(curvature), True
+        else:
+            shape, bends = fixed_shape(curvature, **points), "inflection" in points
+        return register(
+            jet.__name__,
+            1,
+            relax or curve_rule(inlined(jet), shape, bends, bool(domain)),
+            inlined(jet) if relax else jet,
+            inside=within_shape(shape) if domain else None,
+            shape=shape,
+            family="" if relax else "curve",
+            domain=domain,
+            spellings=tuple(spellings.split()),
+        )
+
+    return declare

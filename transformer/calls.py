@@ -1,0 +1,274 @@
+"""Lower calls: of the user's functions, of methods, and of whatever is known only at run time."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from . import expressions, library, statements
+from .activity import ACTIVE, CONSTANT, MIXED, OUTSIDE, Fact
+from .builder import Builder, Operand
+from .code import Call
+from .effects import FRESH_METHODS, MUTATING_METHODS, VIEW_METHODS, is_pure_function
+from .references import LIBRARIES, Class, Definition, Library, Method, Record
+from .syntax import Node, root_name
+
+_ADDING = ("append", "extend", "insert", "fill", "update", "setdefault")
+_REARRANGING = ("pop", "reverse", "clear", "popitem")
+_COPYING = ("copy", "flatten", "tolist", "item", "repeat")
+
+
+def lower(b: Builder, node: Node, share: bool) -> Operand:
+    callee = node.children[0]
+    found = Library(callee.label) if callee.kind == "library" else b.reference(callee)
+    if isinstance(found, Library) and found.dotted.split(".")[0] in LIBRARIES:
+        return library.lower(b, node, found.dotted, share)
+    if callee.kind == "attribute" and not isinstance(found, Definition | Library | Class):
+        owner, *arguments = expressions.lower_all(b, [callee.children[0], *node.children[1:]])
+        function = expressions.as_written(b, callee, [owner], b.heap.part(owner.fact))
+        if isinstance(found, Method):
+            return _user(b, node, found.definition, function, arguments, [owner])
+        if isinstance(owner.fact.reference, Record):
+            return _unknown(b, node, function, arguments)
+        return _method(b, node, owner, function, arguments)
+    function, *arguments = expressions.lower_all(b, node.children)
+    found = function.fact.reference
+    if isinstance(found, Record) and isinstance(method := found.member("__call__"), Method):
+        return _user(b, node, method.definition, function, arguments, [function])
+    if isinstance(found, Definition):
+        return _user(b, node, found, function, arguments, [])
+    value = _unknown(b, node, function, arguments)
+    if isinstance(found, Class):
+        return replace(value, fact=replace(value.fact, reference=found.instance))
+    return value
+
+
+def bare(argument: Node, value: Operand) -> Operand:
+    """A lowered argument without its `name=` or `*`."""
+    if argument.kind not in ("keyword", "starred"):
+        return value
+    text = value.text.split("=", 1)[1] if argument.kind == "keyword" else value.text.lstrip("*")
+    return replace(value, text=text.strip())
+
+
+def _on_constants(b: Builder, node: Node, function: Operand, arguments: list[Operand]) -> Operand:
+    """A call that stays as written. Its result may be any of the objects that it was given."""
+    sites = frozenset().union(*(b.heap.reach(part.fact) for part in [function, *arguments]))
+    fact = Fact(sites=sites | b.site(node))
+    return replace(expressions.as_written(b, node, [function, *arguments], fact), effect=True)
+
+
+def _unknown(b: Builder, node: Node, function: Operand, arguments: list[Operand]) -> Operand:
+    """A callee that is known only at run time, where it is transformed if a variable reaches it."""
+    parts = [function, *arguments]
+    if not any(map(b.level, parts)) and not b.heap.levels.keys() & b.site(node):
+        return _on_constants(b, node, function, arguments)
+    fact = replace(_on_constants(b, node, function, arguments).fact, level=MIXED)
+    for part in parts:
+        if changeable := b.heap.reach(part.fact) - {OUTSIDE}:
+            if b.level(part) < ACTIVE:
+                b.heap.mark(changeable, MIXED)
+            if b.depth:
+                b.change(Fact(sites=changeable), CONSTANT)
+    b.changes.append((frozenset(), ""))
+    b.shared.clear()
+    b.assumed = {}
+    return replace(b.step(node, "call", parts, "call"), fact=fact)
+
+
+def _method(
+    b: Builder, node: Node, owner: Operand, function: Operand, arguments: list[Operand]
+) -> Operand:
+    callee, level = node.children[0], b.level(owner)
+    method, most = callee.label, max([CONSTANT, *map(b.level, arguments)])
+
+    def as_written(fact: Fact, effect: bool = False) -> Operand:
+        value = expressions.as_written(b, node, [function, *arguments], fact)
+        return replace(value, effect=effect or value.effect)
+
+    if method in _ADDING or (method in MUTATING_METHODS and (method in _REARRANGING or not level)):
+        for argument in arguments or [Operand("")]:
+            keyed = method in ("update", "setdefault")
+            stored = min(most, MIXED) if keyed else most
+            statements.store(b, callee, owner, argument.fact, stored)
+        return as_written(b.heap.part(owner.fact), True)
+    if method in VIEW_METHODS or method in _COPYING:
+        if method != "get":
+            arguments = [
+                library.constant_argument(b, part, value, f".{method}")
+                for part, value in zip(node.children[1:], arguments)
+            ]
+        part = b.heap.part(owner.fact)
+        if method == "keys":
+            return as_written(Fact())
+        if method == "items":
+            pair = Fact(min(level, MIXED), items=(Fact(), replace(part, level=min(level, MIXED))))
+            return as_written(replace(part, element=pair))
+        if method in VIEW_METHODS:
+            return as_written(replace(part, level=max(part.level, min(most, MIXED))))
+        if b.holds_objects(owner.fact):
+            b.heap.hold(b.site(node), Fact(sites=part.sites - owner.fact.sites))
+        return expressions.made_here(b, node, as_written(Fact(level, boolean=owner.fact.boolean)))
+    if not level and not most:
+        if method in FRESH_METHODS:
+            return expressions.made_here(b, node, as_written(Fact()))
+        if b.depth and b.heap.same(owner.fact) - {OUTSIDE}:
+            b.change(owner.fact, CONSTANT, root_name(callee))
+        value = _on_constants(b, node, function, arguments)
+        return expressions.made_here(b, node, value) if method in library.DRAWS else value
+    if f"numpy.{method}" in library.HANDLERS and hasattr(np.ndarray, method):
+        return library.apply(b, node, f"numpy.{method}", [owner, *arguments], [callee, *node.children[1:]])
+    if hasattr(np.ndarray, method) or hasattr(list, method):
+        if level < ACTIVE and not most:
+            checked = b.constant(callee, owner, "", "")
+            function = expressions.as_written(b, callee, [checked], Fact())
+            return _on_constants(b, node, function, arguments)
+        return library.refuse_function(b, node, f".{method}")
+    return _unknown(b, node, function, arguments)
+
+
+def _bound(
+    b: Builder, node: Node, definition: Definition, given: list[Operand], arguments: list[Operand]
+) -> list[Operand] | None:
+    """An operand for each parameter, or None where only running the call can match them."""
+    parameters = {parameter.label: parameter for parameter in definition.parameters}
+    sorts = {name: parameter.operators[0] for name, parameter in parameters.items()}
+    slots = [name for name in parameters if sorts[name] in ("positional", "any")]
+    positional, keywords = list(given), {}
+    if len(node.children) > 2 and any(value.effect for value in arguments):
+        arguments = [
+            b.named(bare(part, value)) if value.effect else bare(part, value)
+            for part, value in zip(node.children[1:], arguments)
+        ]
+    else:
+        arguments = [bare(part, value) for part, value in zip(node.children[1:], arguments)]
+    for part, value in zip(node.children[1:], arguments):
+        if part.kind == "keyword":
+            keywords[part.label] = value
+        elif part.kind != "starred":
+            positional.append(value)
+        elif (count := _unpacked_count(node, part, value, definition, len(given))) is None:
+            return None
+        elif count:
+            names = [b.temporary() for _ in range(count)]
+            b.emit(f"{', '.join(names)}{',' * (count == 1)} = {value.text}")
+            facts = value.fact.items or [b.heap.element(value.fact)] * count
+            positional += map(Operand, names, facts)
+    bound = dict(zip(slots, positional))
+    for name in list(keywords):
+        if sorts.get(name) in ("any", "keyword") and name not in bound:
+            bound[name] = keywords.pop(name)
+    extra = positional[len(slots) :]
+    for name, parameter in parameters.items():
+        if sorts[name] == "*":
+            bound[name], extra = _packed(b, node, "({})", [f"{v.text}," for v in extra], extra), []
+        elif sorts[name] == "**":
+            entries = [f'"{key}": {value.text},' for key, value in keywords.items()]
+            packed = _packed(b, node, "{{{}}}", entries, list(keywords.values()))
+            bound[name], keywords = replace(packed, fact=replace(packed.fact, items=None)), {}
+        elif name not in bound and len(parameter.children) > 1:
+            bound[name] = _default(b, definition, parameter)
+    if extra or keywords or len(bound) < len(parameters):
+        return None
+    return [bound[name] for name in parameters]
+
+
+def _unpacked_count(
+    node: Node, starred: Node, value: Operand, definition: Definition, given: int
+) -> int | None:
+    """How many arguments a starred one stands for."""
+    if starred.label == "**":
+        return None
+    if value.fact.items is not None:
+        return len(value.fact.items)
+    parameters = definition.parameters
+    plain = all(p.operators[0] in ("positional", "any") and len(p.children) == 1 for p in parameters)
+    if not plain or len(node.of_kind("starred")) > 1:
+        return None
+    return max(0, len(parameters) - given - (len(node.children) - 2))
+
+
+def _packed(b: Builder, node: Node, form: str, texts: list[str], parts: list[Operand]) -> Operand:
+    site = b.site(node, form)
+    for part in parts:
+        b.heap.hold(site, part.fact)
+    levels = {b.level(part) for part in parts} or {CONSTANT}
+    fact = Fact(levels.pop() if len(levels) == 1 else MIXED, site, tuple(p.fact for p in parts))
+    return Operand(form.format(" ".join(texts)), fact)
+
+
+def _default(b: Builder, definition: Definition, parameter: Node) -> Operand:
+    default = parameter.children[1]
+    if all(part.kind in ("literal", "unary") for part in default.walk()):
+        return Operand(default.text)
+    return Operand(definition.scope.default(definition, parameter.label), Fact(sites=frozenset([OUTSIDE])))
+
+
+def _captured(b: Builder, definition: Definition) -> list[str] | None:
+    """The outer names that a nested function needs, or None if they are not in reach here."""
+    if definition.owner is None:
+        return []
+    is_own = definition.owner is b.definition.node
+    if not is_own and not b.captured:
+        return None if definition.node.reads & definition.owner.locals else []
+    names: set[str] = set()
+    pending = [definition]
+    while pending:
+        for name in sorted(pending.pop().node.reads - names):
+            outer = name in definition.owner.locals or name in b.captured
+            if outer and not is_own and name not in b.captured:
+                return None
+            if outer:
+                names.add(name)
+                inner = b.fact_of(name).reference
+                pending += [inner] if isinstance(inner, Definition) and inner.owner else []
+    unbound = any(b.fact_of(name).unbound for name in names)
+    return None if unbound or names & definition.node.locals else sorted(names)
+
+
+def _user(
+    b: Builder,
+    node: Node,
+    definition: Definition,
+    function: Operand,
+    arguments: list[Operand],
+    given: list[Operand],
+) -> Operand:
+    parts = [function, *arguments]
+    has_own_objects = any(b.heap.reach(part.fact) - {OUTSIDE} for part in parts)
+    may_change = has_own_objects and not is_pure_function(definition)
+    if not any(map(b.level, parts)) and not b.heap.levels.keys() & b.site(node):
+        if not (may_change and b.depth):
+            if may_change:
+                b.changes.append((frozenset(), ""))
+            value = _on_constants(b, node, function, arguments)
+            return replace(value, effect=not b.is_inert(node))
+    captured = _captured(b, definition)
+    position = len(b.code)
+    operands = None if captured is None else _bound(b, node, definition, given, arguments)
+    if operands is None or captured is None:
+        del b.code[position:]
+        return _unknown(b, node, function, arguments)
+    count = len(operands)
+    operands += [Operand(b.local(name), b.fact_of(name)) for name in captured]
+    facts = [_passed(b, operand.fact, k >= count) for k, operand in enumerate(operands)]
+    summary = b.analysis.specialise(definition, facts, captured, node)
+    for sites in summary.changes:
+        visible = sites & frozenset().union(*(b.heap.reach(o.fact) for o in operands))
+        if visible:
+            b.change(Fact(sites=visible), CONSTANT)
+    b.rewrites += 1
+    target = b.temporary()
+    b.code.append(Call(target, summary.sweep, [operand.text for operand in operands]))
+    return Operand(target, summary.result)
+
+
+def _passed(b: Builder, fact: Fact, captured: bool) -> Fact:
+    """A fact as the callee sees it. What a nested function captures is out of its reach."""
+    if getattr(fact.reference, "owner", None) and not captured:
+        return Fact(b.level(fact), fact.sites)
+    items = None if fact.items is None else tuple(_passed(b, item, False) for item in fact.items)
+    return replace(fact, level=b.heap.level(fact), items=items, element=None, unbound=False)
+
+

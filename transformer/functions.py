@@ -1,0 +1,193 @@
+"""Transform whole functions, once for each pattern of constant and variable arguments."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+from ..runtime.errors import UnsupportedCode
+from . import expressions, statements, syntax
+from .activity import ACTIVE, OUTSIDE, Fact, Heap, Site
+from .builder import Builder
+from .code import Code, Module, Plain, Sweep
+from .flow import JumpRemover, Liveness
+from .references import Definition, Library, Names
+from .syntax import Node
+
+#: Patterns of arguments for one function. Only a recursion that keeps nesting tuples has more.
+MAX_PATTERNS = 200
+_CONSTANT_ANNOTATION = re.compile(
+    r"""['"]?((\w+\.)*Optional\[)?(\w+\.)*(int|bool|str|Callable|callable|FunctionType)\b"""
+    r"""(\[.*\])?\]?(\s*\|\s*None)?['"]?""",
+    re.DOTALL,
+)
+_QUIET = ("numpy.errstate", "warnings.catch_warnings")
+
+
+def default_variables(definition: Definition) -> list[str]:
+    """Each parameter with no default that is not annotated int, bool, str or as a callable."""
+    names = [
+        parameter.label
+        for parameter in definition.parameters
+        if len(parameter.children) == 1
+        and parameter.operators[0] not in ("*", "**")
+        and not _CONSTANT_ANNOTATION.fullmatch(parameter.operators[1])
+    ]
+    return names or [p.label for p in definition.parameters if p.operators[0] == "*"]
+
+
+@dataclass
+class Summary:
+    """What a caller needs to know about a transformed function."""
+
+    sweep: Sweep
+    result: Fact = Fact(ACTIVE)
+    changes: list[frozenset[Site]] = field(default_factory=list)
+    round: int = 0
+    #: whether it is being transformed now, and whether it was ever called in that time
+    open: bool = False
+    recursive: bool = False
+
+
+class Analysis:
+    """Transforms functions and all that they call."""
+
+    def __init__(self, module: Module, names: Names, reserved: set[str]) -> None:
+        self.module, self.names, self.reserved = module, names, reserved
+        self.heap = Heap()
+        self.summaries: dict[object, Summary] = {}
+        self.numbers: dict[Definition, dict[object, object]] = {}
+        self.sweeps: dict[object, Sweep] = {}
+        self.refusals: list[UnsupportedCode] = []
+        self.refused: dict[object, list[UnsupportedCode]] = {}
+        self.round = 0
+        self.entry: tuple[Definition, list[str]] | None = None
+
+    def refuse(self, error: UnsupportedCode) -> None:
+        self.refusals.append(error)
+
+    def data_hint(self, b: Builder, node: Node) -> str:
+        if self.entry is None or len(self.entry[1]) < 2:
+            return ""
+        definition, variables = self.entry
+        own = b.definition is definition
+        suspects = [name for name in variables if own and name in node.reads]
+        kept = [name for name in variables if name not in suspects] if suspects else []
+        kept = kept or variables[:1]
+        data = " or ".join(f"`{name}`" for name in variables if name not in kept)
+        return f" If {data} is data, name the variables: --wrt {','.join(kept)}, or wrt= in relax."
+
+    def new_sweep(self, name: str, key: object) -> Sweep:
+        if key not in self.sweeps:
+            stem = self.names.fresh(name.replace(".", "_") + "_tangent").replace("_tangent", "")
+            names = [f"{stem}_tangent"]
+            names += [self.names.fresh(f"{stem}_{part}_sweep") for part in ("forward", "reverse")]
+            self.names.taken.add(names[0])
+            self.reserved.update(names)
+            self.sweeps[key] = Sweep(f"`{name}`", *names)
+        return self.sweeps[key]
+
+    def transform(self, definition: Definition, facts: Sequence[Fact], captured: Sequence[str] = ()) -> Sweep:
+        """The sweep of an entry point. Raises one error that lists every refusal."""
+        parameters = [parameter.label for parameter in definition.parameters]
+        self.entry = definition, [name for name, fact in zip(parameters, facts) if fact.level]
+        while True:
+            self.round += 1
+            self.refused, version = {}, self.heap.version
+            sweep = self.specialise(definition, facts, list(captured), definition.node).sweep
+            if self.heap.version == version:
+                break
+        errors = {(e._place, e._reason): e for found in self.refused.values() for e in found}
+        if errors:
+            first, *others = [errors[key] for key in sorted(errors)]
+            first._others = others
+            raise first
+        return sweep
+
+    def specialise(
+        self, definition: Definition, facts: Sequence[Fact], captured: list[str], call: Node
+    ) -> Summary:
+        patterns = self.numbers.setdefault(definition, {})
+        key = patterns.setdefault((*map(_pattern, facts), *captured), len(self.summaries))
+        if len(patterns) > MAX_PATTERNS:
+            reason = "this recursion keeps changing the structure of its arguments"
+            raise UnsupportedCode(reason, "Pass a list in place of a growing tuple.", call.place)
+        if key not in self.summaries:
+            self.summaries[key] = Summary(self.new_sweep(definition.name, key))
+        summary = self.summaries[key]
+        own = [self._received(fact, (key, k)) for k, fact in enumerate(facts)]
+        summary.recursive |= summary.open
+        if summary.round < self.round:
+            summary.round, summary.open = self.round, True
+            outer, self.refusals = self.refusals, []
+            self._lower(Builder(self, definition, key), summary, own, captured)
+            self.refused[key], self.refusals = self.refusals, outer
+            summary.open = False
+        return summary
+
+    def _received(self, fact: Fact, site: Site) -> Fact:
+        """A parameter's fact, whose own site stands for those of all its arguments."""
+        self.heap.alias(site, fact.sites)
+        items = fact.items and tuple(self._received(f, (site, k)) for k, f in enumerate(fact.items))
+        return replace(fact, sites=frozenset([site]), items=items)
+
+    def _lower(self, b: Builder, summary: Summary, facts: list[Fact], captured: list[str]) -> None:
+        node, sweep = b.definition.node, summary.sweep
+        b.captured = set(captured)
+        b.locals |= b.captured
+        b.taken |= b.captured
+        b.renamed = {name: b.fresh(f"{name}_") for name in sorted(b.locals & self.reserved)}
+        parameters = [parameter.label for parameter in b.definition.parameters] + captured
+        for name, fact in zip(parameters, facts):
+            b.assign(name, fact)
+        b.visible = frozenset().union(*map(self.heap.reach, facts))
+        if node.label == "async":
+            b.refuse(node, "coroutines are not supported", "Use a plain `def`.")
+
+        body = node.children[-1]
+        if node.kind == "lambda":
+            quoted = replace(syntax.make("return", body, [body]), quote=(body.place.text,))
+            body = syntax.block(body, [quoted])
+        remover = JumpRemover(b.fresh, lambda statement: _is_quiet(b, statement))
+        structured = remover.function(body)
+        b.liveness = Liveness(lambda value: not value.binds and b.is_inert(value))
+        inner = [part for part in body.walk() if part.kind in ("def", "lambda", "class")]
+        b.liveness.pinned = {name for part in inner for name in part.reads}
+        statements.lower_block(b, b.liveness.prune(structured, {remover.result})[0])
+
+        result = Fact()
+        if remover.result:
+            value = expressions.lower(b, syntax.name(node, remover.result))
+            if b.fact_of(remover.result).unbound:
+                b.unset.add(remover.result)
+            b.emit(f"return {value.text}")
+            result = _returned(b, value.fact)
+        starts: list[Code] = [Plain(f"{name} = {b.mc}.UNSET") for name in sorted(b.unset)]
+        sweep.parameters = [b.local(name) for name in parameters]
+        sweep.variables = [b.local(name) for name, f in zip(parameters, facts) if f.level]
+        sweep.body = starts + b.code
+        changes = list(dict.fromkeys(sites for sites, _ in b.changes))
+        if summary.recursive:
+            self.heap.version += (result, changes) != (summary.result, summary.changes)
+        summary.result, summary.changes = result, changes
+
+
+def _is_quiet(b: Builder, statement: Node) -> bool:
+    return all(
+        part.kind == "call" and b.reference(part.children[0]) in map(Library, _QUIET)
+        for part in statement.children[:-1]
+    )
+
+
+def _pattern(fact: Fact) -> object:
+    items = None if fact.items is None else tuple(map(_pattern, fact.items))
+    return fact.level, fact.reference, fact.boolean, items, fact.sites == {OUTSIDE}
+
+
+def _returned(b: Builder, fact: Fact) -> Fact:
+    """A result's fact as the caller sees it. A nested function is out of its reach."""
+    if getattr(fact.reference, "owner", None):
+        return Fact(b.level(fact), fact.sites)
+    items = fact.items and tuple(_returned(b, item) for item in fact.items)
+    return replace(fact, items=items, element=None)

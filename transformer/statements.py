@@ -1,0 +1,260 @@
+"""Lower statements."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from . import branching, expressions, loops, syntax
+from .activity import CONSTANT, MIXED, OUTSIDE, Fact
+from .builder import Builder, Operand, enclosed
+from .code import Call, Group, Plain, Step
+from .effects import changed_directly
+from .flow import jumps_in
+from .references import Library
+from .syntax import Node, root_name, target_stores
+
+_IN_PLACE = {"+": "iadd", "-": "isub", "*": "imul", "/": "idiv", "**": "ipower"}
+_REPORTS = ("builtins.print", "logging.", "warnings.warn", "pprint.", "sys.std")
+_LOG_METHODS = ("debug", "info", "warning", "error")
+_STATE_ADVICE = "Pass the value as an argument and return the new one."
+
+
+def lower_block(b: Builder, statements: Sequence[Node]) -> None:
+    for statement in statements:
+        if not statement.quote:
+            lower(b, statement)
+            continue
+        outer, b.statement = b.statement, statement
+        b.shared.clear()
+        with b.nested() as code:
+            lower(b, statement)
+        b.code.append(Group(statement, code))
+        b.statement = outer
+
+
+def lower(b: Builder, statement: Node) -> None:
+    _LOWERERS.get(statement.kind, _on_constants)(b, statement)
+
+
+def bind_names(b: Builder, target: Node, fact: Fact) -> str:
+    """Record an assignment to a target, and return the target's text."""
+    if target.kind == "name":
+        b.assign(target.label, fact)
+        return b.local(target.label)
+    if target.kind == "starred":
+        b.heap.hold(b.site(target), fact)
+        return "*" + bind_names(b, target.children[0], Fact(fact.level, b.site(target)))
+    if target.kind in ("tuple", "list"):
+        facts = fact.items or ()
+        if len(facts) != len(target.children) or target.of_kind("starred"):
+            facts = (b.heap.element(fact),) * len(target.children)
+        return target.filled([bind_names(b, *pair) for pair in zip(target.children, facts)])
+    assumed, b.assumed = b.assumed, {}
+    if target.kind == "subscript":
+        parts = expressions.indexed(b, target)
+    else:
+        parts = [expressions.lower(b, target.children[0])]
+    b.assumed = assumed
+    by_name = target.kind == "attribute" or target.children[1].text[0] in "'\""
+    store(b, target, parts[0], fact, min(b.level(fact), MIXED) if by_name else b.level(fact))
+    return target.filled([part.text for part in parts])
+
+
+def store(b: Builder, node: Node, owner: Operand, value: Fact, level: int) -> None:
+    """Record that a value is put into an object."""
+    if (level or b.depth) and b.heap.same(owner.fact) == {OUTSIDE}:
+        b.refuse(
+            node,
+            "this writes something that depends on a variable into an object that outlives the call",
+            "Make the array or list inside the function, or copy it first.",
+        )
+    b.change(owner.fact, level, root_name(node))
+    b.heap.hold(b.heap.same(owner.fact), value)
+
+
+def bind(b: Builder, target: Node, value: Operand) -> None:
+    last = b.code[-1] if b.code else None
+    if target.kind == "name" and isinstance(last, Step | Call) and last.target == value.text:
+        if value.text not in b.facts:  # a temporary, which can take the user's name
+            last.target = bind_names(b, target, value.fact)
+            return
+    with b.nested() as before:
+        text = bind_names(b, target, value.fact)
+    if before:  # Python evaluates the value before the target.
+        value = b.named(value)
+        b.code += before
+    nested = target.kind == "name" and getattr(value.fact.reference, "owner", None)
+    b.code.append(Plain(f"{text} = {enclosed(value.text)}", text if nested else ""))
+
+
+def _assign(b: Builder, statement: Node) -> None:
+    *targets, source = statement.children
+    if source.kind == "lambda" and targets[0].kind == "name":
+        value = Operand(b.verbatim(source), expressions.function_fact(b, source, targets[0].label))
+    else:
+        value = expressions.lower(b, source)
+    if source.label == "bare" and "\n" not in value.text:
+        value = replace(value, text=value.text[1:-1])
+    if len(targets) > 1:
+        value = b.named(value)
+        b.facts[value.text] = value.fact
+    for target in targets:
+        bind(b, target, value)
+
+
+def _update(b: Builder, statement: Node) -> None:
+    target, source = statement.children
+    if target.kind == "subscript" and not b.is_inert(target):  # evaluate its parts only once
+        parts = [expressions.stand_in(b, target, p) for p in expressions.indexed(b, target)]
+        target = replace(target, children=tuple(parts))
+    assumed, b.assumed = b.assumed, {}
+    current = expressions.lower(b, target)
+    b.assumed, changes, position = assumed, len(b.changes), len(b.code)
+    value = expressions.lower(b, source, True)
+    if len(b.changes) > changes and target.kind != "name":  # the target is read first
+        name = b.temporary()
+        b.code.insert(position, Plain(f"{name} = {current.text}"))
+        current = replace(current, text=name)
+    operator, level = statement.label, max(b.level(current), b.level(value))
+    in_place = target.kind != "name" or b.is_shared(current.text, current.fact, set(b.facts))
+    # It may be a number, which is rebound, so a constant that it aliases is only perhaps active.
+    marks = min(level, MIXED)
+    if level == CONSTANT:
+        if in_place:
+            b.change(current.fact, CONSTANT, root_name(target))
+        b.heap.hold(b.heap.same(current.fact), b.heap.part(value.fact) if b.holds_objects(value.fact) else Fact())
+        if target.kind != "name" or not b.depth or in_place:
+            text = bind_names(b, target, current.fact)
+            b.emit(f"{text} {operator}= {enclosed(value.text)}")
+        else:  # The other arm needs the old value, which an array would lose.
+            text = bind_names(b, target, current.fact)
+            b.emit(f"{text} = {text} {operator} ({value.text})")
+    elif not in_place:
+        bind(b, target, expressions.operate(b, statement, operator, current, value, False))
+    elif operator in _IN_PLACE:
+        result = b.step(statement, _IN_PLACE[operator], [current, value], "binary")
+        b.change(current.fact, marks, root_name(target))
+        if b.holds_objects(value.fact):
+            b.heap.hold(b.heap.same(current.fact), b.heap.part(value.fact))
+        sites = result.fact.sites | current.fact.sites
+        bind(b, target, replace(result, fact=replace(result.fact, sites=sites)))
+    else:
+        advice = f"Write `a = a {operator} b`."
+        b.refuse(statement, f"`{operator}=` is not supported on what depends on a variable", advice)
+
+
+def _only_reports(b: Builder, call: Node) -> bool:
+    if call.kind != "call" or changed_directly(call):
+        return False
+    callee = call.children[0]
+    found = b.reference(callee)
+    if isinstance(found, Library):
+        return found.dotted.startswith(_REPORTS)
+    return callee.label in _LOG_METHODS and "log" in root_name(callee).lower()
+
+
+def _expression(b: Builder, statement: Node) -> None:
+    source = statement.children[0]
+    if source.kind == "literal" or _only_reports(b, source):
+        return
+    value = expressions.lower(b, source)
+    last = b.code[-1] if b.code else None
+    if isinstance(last, Step | Call) and last.target == value.text:
+        last.target = ""
+    elif value.effect:
+        b.emit(enclosed(value.text))
+
+
+def _assert(b: Builder, statement: Node) -> None:
+    test, *message = statement.children
+    value = branching.condition(b, test)
+    if b.level(value):
+        b.code.append(Step("", "require", [value.text], "unary", (True,)))
+        return
+    shown = [b.verbatim(part) for part in message if b.is_constant(part)]
+    b.emit("assert " + ", ".join(map(enclosed, [value.text, *shown])))
+
+
+def _raise(b: Builder, statement: Node) -> None:
+    if b.depth:
+        b.emit(f"{b.mc}.reject({b.tape})")
+    else:
+        b.code.append(Plain(b.verbatim(statement)))
+
+
+def _indent(statement: Node) -> str:
+    line = statement.place.text
+    return line[: len(line) - len(line.lstrip())]
+
+
+def _definition(b: Builder, statement: Node) -> None:
+    (name,) = statement.binds
+    if outer := [s for s in statement.walk() if s.kind in ("nonlocal", "global")]:
+        b.refuse(outer[0], f"`{outer[0].kind}` is not supported", _STATE_ADVICE)
+    b.code.append(Plain(b.verbatim(statement), b.local(name), _indent(statement)))
+    b.assign(name, expressions.function_fact(b, statement, name))
+
+
+def _import(b: Builder, statement: Node) -> None:
+    for name, module, attribute in statement.imports:
+        dotted = name if attribute == "." else ".".join(filter(None, [module, attribute]))
+        b.assign(name, Fact(reference=Library(dotted)))
+        if attribute == "." or (not attribute and b.local(name) == module):
+            text = f"import {module}"
+        else:
+            text = f"from {module} import {attribute}" if attribute else f"import {module}"
+            text += f" as {b.local(name)}" if b.local(name) != attribute else ""
+        b.code.append(Plain(text, b.local(name)))
+
+
+def _outer_names(b: Builder, statement: Node) -> None:
+    assigned = b.definition.node.children[-1].binds & statement.reads
+    if assigned:
+        reason = f"the function assigns to the {statement.kind} name `{min(assigned)}`"
+        b.refuse(statement, reason, _STATE_ADVICE)
+
+
+def _delete(b: Builder, statement: Node) -> None:
+    for target in target_stores(statement.children[0]):  # deleting a name only frees memory
+        b.emit(f"del {bind_names(b, target, Fact())}")
+
+
+def _on_constants(b: Builder, statement: Node) -> None:
+    """try, with, match and class: any Python at all, where no variable is involved."""
+    changed = changed_directly(statement) & b.locals
+    if not b.is_constant(statement) or jumps_in(statement) or (b.depth and changed):
+        advice = {
+            "try": "Test for the case with `if`; a range outside a domain raises DomainError.",
+            "match": "Use `if` and `elif`.",
+        }.get(statement.kind, "Move the code that depends on variables out of it.")
+        reason = f"`{statement.kind}` is supported only around code on constants, with no return"
+        b.refuse(statement, reason, advice)
+        for name in statement.binds:
+            b.assign(name, Fact(MIXED))
+        return
+    b.code.append(Plain(b.verbatim(statement), indent=_indent(statement)))
+    sites = frozenset([OUTSIDE]).union(*(b.fact_of(name).sites for name in statement.reads))
+    for name in changed:
+        b.change(b.fact_of(name), CONSTANT, name)
+    for name in statement.binds:
+        known = b.facts.get(b.local(name), Fact())
+        b.assign(name, known.join(Fact(sites=sites | b.site(syntax.name(statement, name)))))
+
+
+_LOWERERS: dict[str, Callable[[Builder, Node], None]] = {
+    "assign": _assign,
+    "update": _update,
+    "expression": _expression,
+    "assert": _assert,
+    "raise": _raise,
+    "def": _definition,
+    "import": _import,
+    "global": _outer_names,
+    "nonlocal": _outer_names,
+    "del": _delete,
+    "pass": lambda b, statement: None,
+    "if": lambda b, statement: branching.lower_if(b, statement),
+    "for": lambda b, statement: loops.lower_for(b, statement),
+    "while": lambda b, statement: loops.lower_while(b, statement),
+}

@@ -1,0 +1,235 @@
+"""The IR of the user's code: one node type, which can print itself as the user wrote it.
+
+Kinds, with their children:
+
+    name  literal  attribute(value)  subscript(value, *indices)  call(callee, *arguments)
+    keyword(value)  starred(value)  unary(value)  conditional(then, test, otherwise)
+    chain  compare  boolean  (operands, with `operators` between them)
+    tuple  list  set  dict(key, value, ...)  walrus(target, value)  other(*parts)
+    comprehension(*elements, *clauses)  clause_for(target, iterable)  clause_if(test)
+    lambda(*parameters, value)  def(*decorators, *parameters, block)  class(..., block)
+    parameter(name[, default])  decorator(value)  block(*statements)
+    assign(*targets, value)  update(target, value)  expression(value)  return([value])
+    if(test, block[, block])  for(target, iterable, block[, block])  while(test, block[, block])
+    assert  raise  break  continue  pass  import  global  nonlocal  del  with  try  match
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from ..runtime.errors import Place
+
+#: Stands for a line break inside a string literal, where indentation must not be added.
+STRING_BREAK = "\0"
+SCOPES = ("def", "lambda", "class", "comprehension")
+COMPARISONS = {
+    "<": "less", "<=": "less_equal", ">": "greater", ">=": "greater_equal",
+    "==": "equal", "!=": "not_equal",
+}  # fmt: skip
+_PRIMARY = ("name", "literal", "attribute", "subscript", "call", "list", "dict", "code")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Node:
+    kind: str
+    children: tuple[Node, ...]
+    #: the text before, between and after the children
+    pieces: tuple[str, ...]
+    place: Place
+    #: where it starts and ends in its file. Nodes made by rewrites share their origin's.
+    span: tuple[int, int]
+    #: an identifier, an operator, or which sort of its kind it is
+    label: str = ""
+    operators: tuple[str, ...] = ()
+    #: of a statement: the comments above it, and the source lines that generated code quotes
+    comments: tuple[str, ...] = ()
+    quote: tuple[str, ...] = ()
+    #: of an import: for each name that it binds, the module and the attribute taken from it
+    imports: tuple[tuple[str, str, str], ...] = ()
+
+    def __repr__(self) -> str:
+        return f"<{self.kind} {self.text[:60]}>"
+
+    def filled(self, texts: Sequence[str]) -> str:
+        """This node's own text around the given text for each child."""
+        return "".join(a + b for a, b in zip(self.pieces, [*texts, ""]))
+
+    @cached_property
+    def text(self) -> str:
+        return self.filled([child.text for child in self.children])
+
+    @cached_property
+    def key(self) -> str:
+        """Equal for expressions that differ only in layout."""
+        if self.kind == "literal":
+            return self.text
+        own = ["".join(piece.split()).strip("()") for piece in self.pieces]
+        return "".join(f"{a}<{b.key}>" for a, b in zip(own, self.children)) + own[-1]
+
+    def walk(self, into_scopes: bool = True) -> Iterator[Node]:
+        pending = [self]
+        while pending:
+            node = pending.pop()
+            yield node
+            if into_scopes or node.kind not in SCOPES:
+                pending += reversed(node.children)
+
+    def of_kind(self, *kinds: str) -> list[Node]:
+        return [child for child in self.children if child.kind in kinds]
+
+    @cached_property
+    def binds(self) -> frozenset[str]:
+        """The names that running this node assigns in the scope around it."""
+        if self.kind in ("def", "class"):
+            return frozenset([self.children[len(self.of_kind("decorator"))].label])
+        if self.kind == "import":
+            return frozenset(name for name, _, _ in self.imports)
+        if self.kind == "lambda":
+            return frozenset()
+        if self.kind == "comprehension":
+            return frozenset(n.children[0].label for n in self.walk() if n.kind == "walrus")
+        targets: Sequence[Node] = ()
+        if self.kind == "assign":
+            targets = self.children[:-1]
+        elif self.kind in ("update", "for", "walrus", "binding", "del"):
+            targets = self.children[:1]
+        own = [name for target in targets for name in target_names(target)]
+        return frozenset(own).union(*(child.binds for child in self.children))
+
+    @cached_property
+    def locals(self) -> frozenset[str]:
+        """The names that belong to this function or comprehension."""
+        if self.kind == "comprehension":
+            clauses = self.of_kind("clause_for")
+            return frozenset(name for c in clauses for name in target_names(c.children[0]))
+        declared = [n for n in self.children[-1].walk(False) if n.kind in ("global", "nonlocal")]
+        outer = {name.label for statement in declared for name in statement.children}
+        return (self.children[-1].binds | {p.label for p in self.of_kind("parameter")}) - outer
+
+    def outer_parts(self) -> list[Node]:
+        """The parts of a scope that are evaluated outside it."""
+        if self.kind == "comprehension":
+            return [self.of_kind("clause_for")[0].children[1]]
+        defaults = [d for p in self.of_kind("parameter") for d in p.children[1:]]
+        return [*self.of_kind("decorator"), *defaults]
+
+    @cached_property
+    def reads(self) -> frozenset[str]:
+        """The names from the scope around it that this node may read."""
+        if self.kind == "name":
+            return frozenset([self.label])
+        children = self.children
+        if self.kind in ("assign", "for", "walrus", "binding"):
+            count = len(children) - 1 if self.kind == "assign" else 1
+            stores = [part for target in children[:count] for part in target_stores(target)]
+            children = (*stores, *children[count:])
+        elif self.kind in ("def", "lambda", "comprehension"):
+            inner = children if self.kind == "comprehension" else children[-1:]
+            free = frozenset[str]().union(*(child.reads for child in inner)) - self.locals
+            return free.union(*(part.reads for part in self.outer_parts()))
+        return frozenset[str]().union(*(child.reads for child in children))
+
+    def render(self, spell: Callable[[Node], str | None]) -> str:
+        """The text, where `spell` may replace the names of the scope around it, or any node."""
+        if (replacement := spell(self)) is not None:
+            return replacement
+        if self.kind not in ("def", "lambda", "comprehension", "class"):
+            return self.filled([child.render(spell) for child in self.children])
+        own = self.children[-1].binds if self.kind == "class" else self.locals
+        outer = {part: part.render(spell) for part in self.outer_parts()}
+        if self.kind in ("def", "class"):
+            name = self.children[len(self.of_kind("decorator"))]
+            outer[name] = name.render(spell)
+
+        def inside(node: Node) -> str | None:
+            if node in outer:
+                return outer[node]
+            if self.kind == "class" and node.kind == "def":  # methods do not see class names
+                name = node.children[len(node.of_kind("decorator"))]
+                return node.render(lambda n: n.label if n is name else spell(n))
+            return node.label if node.kind == "name" and node.label in own else spell(node)
+
+        return self.filled([child.render(inside) for child in self.children])
+
+
+def target_names(target: Node) -> list[str]:
+    if target.kind == "name":
+        return [target.label]
+    if target.kind in ("tuple", "list", "starred"):
+        return [name for child in target.children for name in target_names(child)]
+    return []
+
+
+def target_stores(target: Node) -> list[Node]:
+    """The parts of an assignment's target that write into an existing object."""
+    if target.kind in ("tuple", "list", "starred"):
+        return [part for child in target.children for part in target_stores(child)]
+    return [] if target.kind == "name" else [target]
+
+
+def root_name(node: Node) -> str:
+    """The `a` of `a.b[c].d`, or nothing."""
+    while node.kind in ("subscript", "attribute"):
+        node = node.children[0]
+    return node.label if node.kind == "name" else ""
+
+
+def make(
+    kind: str,
+    origin: Node,
+    children: Sequence[Node] = (),
+    pieces: Sequence[str] = (),
+    label: str = "",
+    operators: Sequence[str] = (),
+) -> Node:
+    """A node that a rewrite adds. Errors in it point to `origin`."""
+    pieces = tuple(pieces) or ("",) * (len(children) + 1)
+    return Node(kind, tuple(children), pieces, origin.place, origin.span, label, tuple(operators))
+
+
+def name(origin: Node, identifier: str) -> Node:
+    return make("name", origin, pieces=[identifier], label=identifier)
+
+
+def literal(origin: Node, text: str) -> Node:
+    return make("literal", origin, pieces=[text], label=text)
+
+
+def _around(children: Sequence[Node], between: Sequence[str]) -> list[str]:
+    """Pieces that put brackets around each child that needs them."""
+    opening = ["" if child.kind in _PRIMARY else "(" for child in children]
+    closing = [")" * len(bracket) for bracket in opening]
+    return [a + b + c for a, b, c in zip(["", *closing], between, [*opening, ""])]
+
+
+def chain(origin: Node, operands: Sequence[Node], operators: Sequence[str]) -> Node:
+    if not operators:
+        return operands[0]
+    pieces = _around(operands, ["", *(f" {operator} " for operator in operators), ""])
+    return make("chain", origin, operands, pieces, operators=operators)
+
+
+def unary(origin: Node, operator: str, operand: Node) -> Node:
+    spaced = operator + " " * operator.isalpha()
+    return make("unary", origin, [operand], _around([operand], [spaced, ""]), operator)
+
+
+def call(origin: Node, callee: Node, arguments: Sequence[Node]) -> Node:
+    between = ["(", *[", "] * (len(arguments) - 1), ")"] if arguments else ["()"]
+    opening, closing = _around([callee], ["", between[0]])
+    return make("call", origin, [callee, *arguments], [opening, closing, *between[1:]])
+
+
+def assign(origin: Node, target: Node, value: Node) -> Node:
+    return make("assign", origin, [target, value], ["", " = ", ""])
+
+
+def block(origin: Node, statements: Sequence[Node]) -> Node:
+    return make("block", origin, statements)
+
+
+def branch(origin: Node, test: Node, then: Sequence[Node], otherwise: Sequence[Node] = ()) -> Node:
+    return make("if", origin, [test, block(origin, then), block(origin, otherwise)])
