@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import linecache
 from collections.abc import Callable
 from typing import Any
 
 from ..runtime.rules.envelopes import curve_rule
-from ..runtime.rules.floats import NAN, PORTABLE, inlined
+from ..runtime.rules.floats import NAN, inlined
 from ..runtime.rules.planes import ZERO
 from ..runtime.rules.registry import RULES, Rule
 from . import graph  # noqa: F401  (registers every rule)
+
+#: Each switch, its compilable form, and example arguments. All kernels call one copy of them.
+SWITCHES: list[tuple[Callable[..., Any], Callable[..., Any], tuple[Any, ...]]] = []
 
 
 def _switch(parameters: str, case: Callable[[Rule], str], otherwise: str) -> Callable[..., Any]:
@@ -21,12 +25,17 @@ def _switch(parameters: str, case: Callable[[Rule], str], otherwise: str) -> Cal
     table = {code: eval(f"lambda code, {parameters}: {text}", space) for code, text in cases.items()}
     default = eval(f"lambda code, {parameters}: {otherwise}", space)
     lines = [f"    if code == {code}: return {text}\n" for code, text in cases.items()]
-    exec(f"def switch(code, {parameters}):\n{''.join(lines)}    return {otherwise}", space)
+    lines = [f"def switch(code, {parameters}):\n", *lines, f"    return {otherwise}\n"]
+    file = f"<switch {parameters}: {otherwise}>"
+    linecache.cache[file] = (0, None, lines, file)  # The compiled form is made from the text.
+    exec(compile("".join(lines), file, "exec"), space)
 
     def in_python(code: int, *arguments: Any) -> Any:
         return table.get(code, default)(code, *arguments)
 
-    PORTABLE.append((in_python, space["switch"], False))
+    relaxations = "y" in parameters and "jet" not in "".join(cases.values())
+    example = [(1.0,) * 4 if relaxations and name != "p" else 1.0 for name in parameters.split(", ")]
+    SWITCHES.append((in_python, space["switch"], (0, *example)))
     return in_python
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..runtime import cache
 from ..runtime.rules.floats import portable
+from . import dispatch
 
 Result = TypeVar("Result")
 #: Seconds that Python takes for one node, and that loading or compiling a kernel is worth.
@@ -20,7 +21,7 @@ _PYTHON_NODE, _LOADING, _COMPILING = 2e-5, 0.5, 4.0
 class Kernel:
     def __init__(self, function: Callable[..., Any], variant: str = "") -> None:
         self.function = portable(function)
-        self.name = f"kernel-{function.__name__.strip('_')}{variant}"
+        self.name = f"{function.__module__.split('.')[1]}-{function.__name__.strip('_')}{variant}"
         self.dispatcher: Any = None
         self.spent = 0.0
 
@@ -29,10 +30,11 @@ class Kernel:
             return self.dispatcher(*arguments)
         import numba
 
-        from ..runtime.compiled.jit import cached, compiling
+        from ..runtime.compiled.jit import cached, compiling, share
 
-        dispatcher = cached(self.function, self.name, nogil=True)
         with compiling("the evaluators of operation lists, once for all models"):
+            share("operations-rules", dispatch.SWITCHES)
+            dispatcher = cached(self.function, self.name, nogil=True)
             dispatcher.compile(tuple(map(numba.typeof, arguments)))
         self.dispatcher = dispatcher
         return dispatcher(*arguments)

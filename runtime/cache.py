@@ -13,19 +13,22 @@ from pathlib import Path
 
 
 @functools.cache
-def _release() -> str:
-    """A digest of all the source that compiled code is made from."""
+def _release(*layers: str) -> str:
+    """A digest of the source that compiled code is made from."""
     digest = hashlib.sha256(f"{sys.version} {platform.machine()}".encode())
-    root = Path(__file__).parent.parent
-    for folder in ("runtime", "operations", "solver"):
-        for path in sorted((root / folder).rglob("*.py")):
+    for layer in layers:
+        for path in sorted((Path(__file__).parent.parent / layer).rglob("*.py")):
             digest.update(path.read_bytes())
     return digest.hexdigest()[:16]
 
 
-def folder() -> Path:
+def _folder(name: str) -> Path:
+    """A name that starts with a layer's depends on that layer and on those below it."""
+    layers = ("runtime", "operations", "solver")
+    count = next((k for k, layer in enumerate(layers) if name.startswith(layer)), 0) + 1
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return Path(os.environ.get("SUBTANGENT_CACHE") or Path(home, "subtangent")) / _release()
+    root = Path(os.environ.get("SUBTANGENT_CACHE") or Path(home, "subtangent"))
+    return root / _release(*layers[:count]) / name
 
 
 def digest(*parts: object) -> str:
@@ -34,12 +37,12 @@ def digest(*parts: object) -> str:
 
 def holds(name: str) -> bool:
     """Whether some variant of this compiled function is on disk."""
-    return os.path.isdir(folder() / name)
+    return os.path.isdir(_folder(name))
 
 
 def load(name: str, variant: str) -> bytes | None:
     try:
-        data = (folder() / name / variant).read_bytes()
+        data = (_folder(name) / variant).read_bytes()
     except OSError:
         return None
     return data[32:] if hashlib.sha256(data[32:]).digest() == data[:32] else None
@@ -47,8 +50,8 @@ def load(name: str, variant: str) -> bytes | None:
 
 def save(name: str, variant: str, data: bytes) -> None:
     with contextlib.suppress(OSError):
-        (folder() / name).mkdir(parents=True, exist_ok=True)
-        write_atomically(folder() / name / variant, hashlib.sha256(data).digest() + data)
+        _folder(name).mkdir(parents=True, exist_ok=True)
+        write_atomically(_folder(name) / variant, hashlib.sha256(data).digest() + data)
 
 
 def write_atomically(path: Path, data: bytes, mode: int = 0o644) -> None:

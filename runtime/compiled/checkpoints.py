@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numba
 import numpy as np
 from numba import types
 from numba.core import cgutils
@@ -18,7 +17,7 @@ from .. import checkpoints, reverse
 from ..checkpoints import frozen, segment_length
 from ..rules.floats import inlined, portable
 from .containers import leaves_of, refill
-from .jit import OPTIONS, intrinsic, overload
+from .jit import inner, intrinsic, overload
 from .memory import load_float, load_int, load_quad, pointer, store_float, store_int, store_quad
 from .tape import (
     DEFERRED,
@@ -72,7 +71,7 @@ def _thunk(tape: Any, function: Any, saved: Any) -> Any:
             function(tape, data)
 
     signature = types.none(tape, types.int64, types.boolean)
-    return numba.njit(signature, no_cpython_wrapper=True, **OPTIONS)(thunk).overloads[signature.args]
+    return inner(thunk).get_compile_result(signature)
 
 
 def _deferring(function: Any) -> Any:
@@ -202,7 +201,7 @@ def _checkpointed(
     forward = body.dispatcher
     backward = getattr(reverse_body, "dispatcher", None)
 
-    @numba.njit(no_cpython_wrapper=True, **OPTIONS)  # type: ignore[untyped-decorator]
+    @inner
     def advance(tape: Any, items: Any, start: int, end: int, state: Any, captured: Any) -> Any:
         for k in range(start, end):
             state = forward(tape, _item(items, k), *state, *captured)
@@ -223,7 +222,7 @@ def _checkpointed(
                 store_int(tape.header, EDGES, 0)
                 return
 
-    defer = _deferring(numba.njit(no_cpython_wrapper=True, **OPTIONS)(undo))
+    defer = _deferring(inner(undo))
 
     def plain(tape: Any, items: Any, body: Any, reverse_body: Any, state: Any, captured: Any) -> Any:
         return advance(tape, items, 0, len(items), state, captured)

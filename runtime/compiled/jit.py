@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import ctypes
+import gc
 import itertools
 import os
 import pickle
@@ -11,20 +11,21 @@ import secrets
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
-import llvmlite.binding
 import numba
-from numba import types
-from numba.core import bytecode, compiler, serialize
+from numba.core import bytecode, codegen, compiler, serialize
 from numba.core.caching import NullCache
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic as _intrinsic
 from numba.extending import overload as _overload
 
 from .. import cache
-from ..rules import user
-from ..rules.floats import NAN, PORTABLE
+from ..rules.floats import PORTABLE
+from . import rule_calls
+from .translation import PRIMITIVES, TRANSLATED, export, imported
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
@@ -43,11 +44,66 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_randomise_symbols)
 
 
+class _LinkOnlyLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """Holds unoptimised IR. Numba would optimise and assemble it anew at every level of calls."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def finalize(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        return 0
+
+    @property
+    def codegen(self) -> Any:
+        return self  # Numba asks it only to `set_env`
+
+    def set_env(self, name: str, environment: Any) -> None:
+        """Only object mode needs an environment."""
+
+    def _get_module_for_linking(self) -> Any:
+        # A mergeable function is linked only if it is already called, so callers go first.
+        ordered: dict[Any, None] = {}
+
+        def visit(library: Any) -> None:
+            for callee in library._linking_libraries if isinstance(library, _LinkOnlyLibrary) else ():
+                if callee not in ordered:
+                    visit(callee)
+            ordered[library] = None
+
+        visit(self)
+        module = self._final_module.clone()
+        for library in list(ordered)[-2::-1]:
+            if isinstance(library, _LinkOnlyLibrary):
+                module.link_in(_mergeable(library._final_module.clone()))
+            else:
+                module.link_in(library._get_module_for_linking(), preserve=True)
+        return _mergeable(module)
+
+
+def _mergeable(module: Any) -> Any:
+    for function in module.functions:
+        if not function.is_declaration and function.linkage == function.linkage.external:
+            function.linkage = "linkonce_odr"
+    return module
+
+
+class _LinkOnly(compiler.Compiler):  # type: ignore[misc]
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.state.library = _LinkOnlyLibrary(self.state.targetctx.codegen(), "inner")
+
+
+_INNER = {**OPTIONS, "no_cpython_wrapper": True, "pipeline_class": _LinkOnly}
+
+
 def overload(function: Any, inline: bool = True) -> Callable[[Function], Function]:
     """Give a Python function a compiled body, chosen from its arguments' types."""
 
     def declare(chooser: Function) -> Function:
-        _overload(function, jit_options={**OPTIONS, "forceinline": inline}, strict=False)(chooser)
+        _overload(function, jit_options={**_INNER, "forceinline": inline}, strict=False)(chooser)
         return chooser
 
     return declare
@@ -58,18 +114,24 @@ def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
     return declared
 
 
-def _constantly(body: Any) -> Callable[..., Any]:
-    def chooser(*arguments: Any) -> Any:
-        return body
+def inner(function: Callable[..., Any], **options: Any) -> Any:
+    """A function that only other compiled code calls."""
+    return numba.njit(function, **{**_INNER, **options})
 
-    return chooser
+
+def _constantly(body: Any) -> Callable[..., Any]:
+    return lambda *arguments: body
 
 
 def register_portable() -> None:
     """Tell Numba of the functions that were marked since the last call."""
     while PORTABLE:
-        function, body, inline = PORTABLE.pop()
-        overload(function, inline)(_constantly(body))
+        function, inline = PORTABLE.pop()
+        if ".rules." in function.__module__ or function.__module__.endswith(".dispatch"):
+            TRANSLATED[function] = inline
+            rule_calls.declare(function)
+        else:
+            overload(function, inline)(_constantly(function))
 
 
 class _DiskCache(NullCache):  # type: ignore[misc]
@@ -103,6 +165,38 @@ def cached(function: Callable[..., Any], name: str, **options: Any) -> Any:
     return dispatcher
 
 
+_shared: dict[str, Any] = {}
+
+
+def share(name: str, functions: Sequence[tuple[Any, Any, tuple[Any, ...]]]) -> None:
+    """Load one copy of some translated functions, which compiled code then calls by symbol.
+
+    Each is given as its Python form, the form to translate, and example arguments.
+    """
+    with global_compiler_lock:
+        if name in _shared:
+            return
+        register_portable()
+        generator = cpu_target.target_context.codegen()
+        symbols = [f"subtangent_{name}_{k}" for k in range(len(functions))]
+        for symbol, (function, _, example) in zip(symbols, functions):
+            PRIMITIVES[function] = imported(symbol, function(*example))
+            rule_calls.declare(function)
+        variant = cache.digest(generator.magic_tuple(), numba.__version__)
+        if data := cache.load(name, variant):
+            _shared[name] = generator.unserialize_library(pickle.loads(data))
+            return
+        library = generator.create_library(name)
+        library.enable_object_caching()
+        module = library.create_ir_module(name)
+        for symbol, (_, body, example) in zip(symbols, functions):
+            export(module, symbol, body, example)
+        library.add_ir_module(module)
+        library.finalize()
+        cache.save(name, variant, pickle.dumps(library.serialize_using_object_code()))
+        _shared[name] = library
+
+
 @contextlib.contextmanager
 def compiling(what: str) -> Iterator[None]:
     """Say so on a terminal if this takes more than a second."""
@@ -111,38 +205,16 @@ def compiling(what: str) -> Iterator[None]:
         message = f"subtangent: compiling {what}; the result is cached"
         timer = threading.Timer(1.0, print, [message], {"file": sys.stderr})
         timer.start()
+    collecting = gc.isenabled()
+    gc.disable()  # Numba makes many small objects, and collections take a fifth of its time.
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", numba.NumbaWarning)
             yield
     finally:
+        if collecting:
+            gc.enable()
         if timer:
             timer.cancel()
 
 
-@ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double, ctypes.c_double, ctypes.c_int64)
-def _call_back(x: float, index: float, part: int) -> float:
-    try:
-        declared = user.DECLARED[int(index)]
-        return declared.jet(x)[part] if part < 3 else declared.shape[part - 3]
-    except Exception:
-        return NAN  # Rules turn NaN into the loosest bound.
-
-
-_SYMBOL = "subtangent_declared_elemental"
-llvmlite.binding.add_symbol(_SYMBOL, ctypes.cast(_call_back, ctypes.c_void_p).value)
-_declared = types.ExternalFunction(_SYMBOL, types.float64(types.float64, types.float64, types.int64))
-
-
-@overload(user.declared_jet)
-def _declared_jet(x: Any, index: Any) -> Any:
-    return lambda x, index: (_declared(x, index, 0), _declared(x, index, 1), _declared(x, index, 2))
-
-
-@overload(user.declared_shape)
-def _declared_shape(low: Any, high: Any, index: Any) -> Any:
-    def shape(low: float, high: float, index: float) -> Any:
-        ends = _declared(0.0, index, 3), _declared(0.0, index, 4), _declared(0.0, index, 5)
-        return (*ends, _declared(0.0, index, 6), _declared(0.0, index, 7), NAN, NAN)
-
-    return shape

@@ -14,7 +14,6 @@ import linecache
 import types
 from typing import Any
 
-import numba
 import numpy as np
 
 from .. import steps
@@ -23,7 +22,7 @@ from ..errors import BackendError
 from ..places import GENERATED
 from ..values import closure_of
 from . import integers
-from .jit import OPTIONS
+from .jit import inner
 from .tape import at, pull_step
 from .. import reverse
 
@@ -198,8 +197,7 @@ class Sources:
             space[name] = self._value(live[name], name, names)
         defaults = function.__defaults__ or ()
         rebuilt.__defaults__ = tuple(self._value(v, "a default", names) for v in defaults) or None
-        options = {**OPTIONS, "boundscheck": True, "no_cpython_wrapper": True}
-        self._done[id(function)] = numba.njit(rebuilt, **options)
+        self._done[id(function)] = inner(rebuilt, boundscheck=True)
         return self._done[id(function)]
 
     def _value(self, value: Any, name: str, names: list[str]) -> Any:

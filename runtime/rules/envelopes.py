@@ -88,11 +88,11 @@ def _bridge(jet: JetFunction) -> Callable[[float, float, float, float, float, An
         if not abs(anchor - start) < INF:
             return z, NAN, 0.0
         good, bad, t, excess = start, end, 0.5 * (start + end), 0.0
-        for remaining in range(100, -1, -1):
+        for trip in range(100):
             at = jet(t, p)
             excess = sign * (at[0] + at[1] * (anchor - t) - at_anchor[0])
             size = abs(at[0]) + abs(at_anchor[0])
-            if abs(excess) <= 8.0 * EPS * size or remaining == 0:
+            if abs(excess) <= 8.0 * EPS * size or trip == 99:
                 break
             if excess < 0.0:
                 good = t
@@ -100,7 +100,7 @@ def _bridge(jet: JetFunction) -> Callable[[float, float, float, float, float, An
                 bad = t
             newton = t - divide(excess, sign * at[2] * (anchor - t))
             # Newton crawls on a flat tail, so every third step bisects.
-            inside = (newton - good) * (bad - newton) > 0.0 and remaining % 3 != 0
+            inside = (newton - good) * (bad - newton) > 0.0 and trip % 3 != 2
             following = newton if inside else 0.5 * (good + bad)
             if following in (good, bad):
                 break

@@ -17,28 +17,26 @@ HUGE = sys.float_info.max
 TINY = math.ulp(0.0)
 EPS = sys.float_info.epsilon
 
-#: Functions that compiled code may call: each with what Numba compiles for it, and whether
-#: to inline it. They are only listed here, so that plain Python never has to import Numba.
-PORTABLE: list[tuple[Callable[..., Any], Callable[..., Any], bool]] = []
+#: Functions that compiled code may call: each with whether to inline it.
+#: They are only listed here, so that plain Python never has to import Numba.
+PORTABLE: list[tuple[Callable[..., Any], bool]] = []
 
 
 def inlined(function: Function) -> Function:
     """Mark a small function that runs both as Python and, inlined, in compiled code."""
-    PORTABLE.append((function, function, True))
+    PORTABLE.append((function, True))
     return function
 
 
 def portable(function: Function) -> Function:
     """Mark a function that runs both as Python and in compiled code."""
-    PORTABLE.append((function, function, False))
+    PORTABLE.append((function, False))
     return function
 
 
 def _total(
-    fast: Callable[[float], float], ieee: np.ufunc, native: Any = None
+    fast: Callable[[float], float], ieee: np.ufunc
 ) -> Callable[[float], float]:
-    compiled = native or fast
-
     def in_python(x: float) -> float:
         try:
             return fast(x)
@@ -46,8 +44,7 @@ def _total(
             with np.errstate(all="ignore"):
                 return float(ieee(x))
 
-    PORTABLE.append((in_python, lambda x: compiled(x), True))
-    return in_python
+    return inlined(in_python)
 
 
 exp = _total(math.exp, np.exp)
@@ -57,7 +54,7 @@ log2 = _total(math.log2, np.log2)
 log10 = _total(math.log10, np.log10)
 log1p = _total(math.log1p, np.log1p)
 sqrt = _total(math.sqrt, np.sqrt)
-cbrt = _total(math.cbrt, np.cbrt, np.cbrt)
+cbrt = _total(math.cbrt, np.cbrt)
 sin = _total(math.sin, np.sin)
 cos = _total(math.cos, np.cos)
 tan = _total(math.tan, np.tan)
@@ -69,12 +66,14 @@ acosh = _total(math.acosh, np.arccosh)
 atanh = _total(math.atanh, np.arctanh)
 
 
+@inlined
 def divide(x: float, y: float) -> float:
     if y != 0.0:
         return x / y
     return x * math.copysign(INF, y)
 
 
+@inlined
 def power(x: float, y: float) -> float:
     try:
         return math.pow(x, y)
@@ -83,26 +82,20 @@ def power(x: float, y: float) -> float:
             return float(np.power(float(x), y))
 
 
+@inlined
 def floor(x: float) -> float:
     return float(math.floor(x)) if math.isfinite(x) else x
 
 
 # Unlike min and max, these two compile to one instruction. Both give y when either is NaN.
+@inlined
 def smaller(x: float, y: float) -> float:
     return x if x < y else y
 
 
+@inlined
 def larger(x: float, y: float) -> float:
     return x if x > y else y
-
-
-PORTABLE += [
-    (divide, lambda x, y: x / y, True),
-    (power, lambda x, y: math.pow(x, y), True),
-    (floor, lambda x: np.floor(x), True),
-    (smaller, smaller, True),
-    (larger, larger, True),
-]
 
 
 @inlined
