@@ -10,7 +10,6 @@ from ..runtime.rules.envelopes import curve_rule
 from ..runtime.rules.floats import NAN, inlined
 from ..runtime.rules.planes import ZERO
 from ..runtime.rules.registry import RULES, Rule
-from . import graph  # noqa: F401  (registers every rule)
 
 #: Each switch, its compilable form, and example arguments. All kernels call one copy of them.
 SWITCHES: list[tuple[Callable[..., Any], Callable[..., Any], tuple[Any, ...]]] = []

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..runtime import steps  # noqa: F401  (registers every rule)
 from ..runtime.errors import Place
 from ..runtime.rules import arithmetic
 from ..runtime.rules.registry import RULES
@@ -152,9 +151,9 @@ class ListBuilder:
             new.append(self.copy(source, k, new))
         return [new[k] for k in source.outputs]
 
-    def finish(self, outputs: Sequence[int]) -> Operations:
+    def finish(self, outputs: Sequence[int], keep_domains: bool = True) -> Operations:
         """Freeze what the outputs need. Operations with a domain stay: they can fail."""
-        needed = [k < self.variables or node.has_domain for k, node in enumerate(self.nodes)]
+        needed = [k < self.variables or (keep_domains and node.has_domain) for k, node in enumerate(self.nodes)]
         for k in outputs:
             needed[k] = True
         for k in range(len(self.nodes) - 1, -1, -1):

@@ -12,7 +12,7 @@ from ..runtime.rules import arithmetic, pairs
 from ..runtime.rules.arithmetic import scaled
 from ..runtime.rules.floats import EPS, INF, floor, inlined, larger, portable, smaller
 from .dispatch import shape, unary_jet
-from .graph import LINEAR, WHOLE, Floats, Graph, Ints
+from .graph import LINEAR, Floats, Graph, Ints
 from .intervals import (
     COS,
     JOINT_DIV,
@@ -48,6 +48,12 @@ _PROGRESS = 0.02
 @inlined
 def _widened(x: Interval) -> Interval:
     return x[0] - _SLACK * abs(x[0]), x[1] + _SLACK * abs(x[1])
+
+
+@inlined
+def _apart(x: Interval, slack: float) -> Interval:
+    """The two forms that a MEET joins may differ by rounding, and by its parameter."""
+    return x[0] - slack - 1e-11 * abs(x[0]), x[1] + slack + 1e-11 * abs(x[1])
 
 
 @inlined
@@ -189,8 +195,8 @@ def _narrow_operands(graph: Graph, k: int, bounds: Floats, whole: Ints) -> float
             x = (1.0, x[1])
         if x[0] > 0.0 or x[1] < 1.0:
             b, y = (b if x[0] > 0.0 else c), value
-    elif code in (MEET, WHOLE):
-        x = value
+    elif code == MEET:
+        x, y = value, _apart(value, graph.parameter[k])
     elif code in _ABOVE_BOTH:
         x, y = (-INF, value[1]), (-INF, value[1])
     elif code == _MINIMUM:
@@ -204,6 +210,10 @@ def _narrow_operands(graph: Graph, k: int, bounds: Floats, whole: Ints) -> float
 
 @portable
 def _range_with_slack(graph: Graph, k: int, bounds: Floats) -> Interval:
+    if graph.code[k] == MEET:
+        a, b, _ = operands_of(graph, k)
+        other = _apart(at(bounds, b), graph.parameter[k])
+        return larger(other[0], bounds[a, 0]), smaller(other[1], bounds[a, 1])
     value = node_range(graph, k, bounds)
     if graph.code[k] != LINEAR:
         return value if value[0] == value[1] == floor(value[0]) else _widened(value)

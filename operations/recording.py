@@ -99,10 +99,10 @@ def record(
             "classic rules."
         ) from None
     recorded = recorder.builder.finish([recorder.node(output) for output in outputs])
-    return (recorded if every_place else _with_long_sums(recorded)), shape
+    return (recorded if every_place else with_long_sums(recorded)), shape
 
 
-def _with_long_sums(source: Operations) -> Operations:
+def with_long_sums(source: Operations) -> Operations:
     """Join sums that continue one another. Each is still rounded as the user's code rounds it."""
     uses, builder = source.uses(), ListBuilder(source.variables)
     new: dict[int, int] = {k: k for k in range(source.variables)}

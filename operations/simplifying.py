@@ -77,10 +77,9 @@ class Collector:
         terms: Terms = {}
         for operand, weight in zip(node.operands, weights):
             inner, made = self.sums.get(operand), self.builder.nodes[self.new[operand]]
-            if inner is not None and self.inner[operand] and not terms and weight == 1.0:
-                terms = self.sums.pop(operand)
-                continue
-            if inner is None or not (self.inner[operand] or len(inner) <= _SHARED_TERMS):
+            if inner is not None and self.inner[operand] and len(inner) > len(terms) and weight == 1.0:
+                terms, inner = self.sums.pop(operand), terms  # Adding to the larger keeps it linear.
+            elif inner is None or not (self.inner[operand] or len(inner) <= _SHARED_TERMS):
                 is_number = made.code == CONSTANT and abs(made.parameter) < float("inf")
                 inner = {ONE: made.parameter} if is_number else {self.new[operand]: 1.0}
             for term, factor in inner.items():
@@ -88,7 +87,7 @@ class Collector:
         return terms
 
     def finish_sum(self, k: int, terms: Terms) -> int:
-        return 0 if self.inner[k] else sum_of(self.builder, terms)
+        return self.builder.constant(0.0) if self.inner[k] else sum_of(self.builder, terms)
 
     def finish_rule(self, k: int) -> int:
         node = self.source.nodes[k]

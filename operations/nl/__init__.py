@@ -1,0 +1,1 @@
+"""Private: the AMPL formats. Problems are read from .nl, and answers written to .sol."""

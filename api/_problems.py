@@ -1,0 +1,135 @@
+"""A problem, from the arguments that `scipy.optimize` takes."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+import scipy.sparse
+
+from ._live import plain_function, relax
+from ._relaxed import Relaxed
+from ._verify import original_values
+from .operations.graph import Floats, ListBuilder
+from .operations.problem import Problem
+from .runtime.errors import BoxError, UsageError
+from .runtime.program import Box, Shape
+
+
+class Bound:
+    """A relaxed function with its constants and the shapes of its variables."""
+
+    def __init__(self, relaxed: Relaxed, shapes: tuple[Shape, ...], constants: dict[str, Any]) -> None:
+        self.relaxed, self.shapes = relaxed, shapes
+        self.constants = relaxed._engine.constants(constants)
+        self.operations = relaxed._engine.evaluator(shapes, self.constants)[0].operations
+
+    def __call__(self, x: Floats) -> float:
+        """The user's own function."""
+        return original_values(self.relaxed, Box(x, x, x, self.shapes), self.constants)[0]
+
+
+def bound(function: Callable[..., Any], arguments: Any, size: int) -> Bound:
+    """`function(x, *arguments)` for a vector x."""
+    if not callable(function):
+        raise UsageError(f"expected a function, not a {type(function).__name__}")
+    arguments = arguments if isinstance(arguments, tuple | list) else (arguments,)
+    if isinstance(function, Relaxed):
+        names = function._engine.layout.names
+        if len(names) == size > 1 and not arguments:
+            return Bound(function, ((),) * size, {})
+    plain = plain_function(function)
+    signature = inspect.signature(plain, follow_wrapped=False)
+    try:
+        given = dict(signature.bind(None, *arguments).arguments)
+    except TypeError as error:
+        name = getattr(function, "__name__", "the function")
+        raise UsageError(f"`{name}` cannot be called as fun(x, *args): {error}") from None
+    first = next(iter(given))
+    if signature.parameters[first].kind is inspect.Parameter.VAR_POSITIONAL:
+        return bound(lambda x: plain(x, *arguments), (), size)
+    for name, parameter in signature.parameters.items():
+        if parameter.kind is parameter.VAR_KEYWORD:
+            given.pop(name, None)
+    del given[first]
+    return Bound(relax(plain, [first]), ((size,),), given)
+
+
+def _pairs(low: Any, high: Any, count: int, what: str) -> Floats:
+    try:
+        sides = [np.broadcast_to(np.asarray(side, float).ravel(), count) for side in (low, high)]
+    except (TypeError, ValueError):
+        raise BoxError(f"the bounds of {what} must be numbers, one for all or {count} of them") from None
+    pairs = np.stack(sides, axis=1)
+    for k in np.flatnonzero(~(pairs[:, 0] <= pairs[:, 1]) | (pairs[:, 0] == np.inf) | (pairs[:, 1] == -np.inf))[:1]:
+        raise BoxError(f"{what}[{k}]: the bounds [{pairs[k, 0]}, {pairs[k, 1]}] are NaN or hold no number")
+    return pairs
+
+
+def box_of(bounds: Any, x0: Any) -> Floats:
+    if bounds is None and x0 is None:
+        raise UsageError("give `bounds`, or `x0` so that the number of variables is known")
+    low: Any = -np.inf
+    high: Any = np.inf
+    if isinstance(bounds, scipy.optimize.Bounds):
+        low, high = bounds.lb, bounds.ub
+    elif bounds is not None:
+        try:
+            low, high = zip(*[(-np.inf if a is None else a, np.inf if b is None else b) for a, b in bounds])
+        except (TypeError, ValueError):
+            raise BoxError("bounds must be a Bounds, or a (low, high) pair for each variable") from None
+    return _pairs(low, high, np.size(low if x0 is None else x0), "x")
+
+
+def _rows(builder: ListBuilder, constraint: Any, name: str) -> tuple[list[int], Floats]:
+    size = builder.variables
+    if isinstance(constraint, scipy.optimize.LinearConstraint):
+        matrix = scipy.sparse.csr_array(constraint.A, dtype=float)
+        if matrix.shape[1] != size or not np.isfinite(matrix.data).all():
+            raise BoxError(f"the matrix of {name} needs {size} columns of finite numbers")
+        matrix.sum_duplicates()
+        spans = map(slice, matrix.indptr, matrix.indptr[1:])
+        rows = [builder.linear(zip(matrix.indices[s].tolist(), matrix.data[s].tolist())) for s in spans]
+        return rows, _pairs(constraint.lb, constraint.ub, len(rows), name)
+    if isinstance(constraint, scipy.optimize.NonlinearConstraint):
+        function, arguments, low, high = constraint.fun, (), constraint.lb, constraint.ub
+    elif isinstance(constraint, dict) and str(constraint.get("type")).lower() in ("eq", "ineq") and "fun" in constraint:
+        function, arguments = constraint["fun"], constraint.get("args", ())
+        low, high = 0.0, (0.0 if constraint["type"].lower() == "eq" else np.inf)
+    else:
+        raise UsageError(
+            f"{name} must be a NonlinearConstraint, a LinearConstraint, or a dict with "
+            '"fun" and a "type" of "eq" or "ineq"'
+        )
+    rows = builder.include(bound(function, arguments, size).operations)
+    return rows, _pairs(low, high, len(rows), name)
+
+
+def problem_of(
+    objective: Bound, box: Floats, constraints: Any, integrality: Any, x0: Any, maximize: bool
+) -> Problem:
+    builder = ListBuilder(len(box))
+    outputs, ranges = builder.include(objective.operations), [np.zeros((0, 2))]
+    if len(outputs) != 1:
+        raise UsageError(f"the objective must return one number, not {len(outputs)}")
+    listed = () if constraints is None else constraints if isinstance(constraints, Sequence) else [constraints]
+    for k, constraint in enumerate(listed):
+        rows, limits = _rows(builder, constraint, f"constraints[{k}]")
+        outputs += rows
+        ranges.append(limits)
+    flags = np.asarray(0 if integrality is None else integrality)
+    if flags.size not in (1, len(box)) or not np.isin(flags, (0, 1)).all():
+        raise UsageError(f"integrality needs a 0 or a 1 for each of the {len(box)} variables")
+    integer = np.broadcast_to(flags.ravel(), len(box)).astype(bool)
+    names = objective.relaxed._engine.layout.labels(objective.shapes)
+    return Problem(builder.finish(outputs), box, np.concatenate(ranges), integer, names, maximize, start_of(x0, len(box)))
+
+
+def start_of(x0: Any, size: int) -> Floats | None:
+    start = None if x0 is None else np.array(x0, float).ravel()
+    if start is not None and (len(start) != size or not np.isfinite(start).all()):
+        raise BoxError(f"x0 needs {size} finite numbers")
+    return start

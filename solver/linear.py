@@ -1,0 +1,217 @@
+"""Bound a constrained problem by linear relaxations, one node at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..operations.graph import CONSTANT, LINEAR, Floats
+from ..operations.intervals import MEET
+from ..operations.narrowing import EMPTY, PROPAGATE
+from .branching import SCORES, PseudoCosts
+from .model import Best, Model, Settings
+from .programme import Programme
+from .rows import BUILD_ROWS, NODE_VALUES, PLANES, SEPARATE, Rows, layout
+from .splitting import NO_SPLIT, Outcome, outcome, split_point
+
+INF = np.inf
+_ROOT_CUT_ROUNDS, _CUT_ROUNDS, _ROOT_PASSES = 40, 4, 12
+_INTEGRAL = 1e-6
+
+
+class LinearBounder:
+    """A node has a row (lower, upper, the parent's solution) for each node of the list.
+
+    Its last row says how it was made: the integer that was split, its value, and the depth.
+    """
+
+    local_share = 1.0
+    batch = 4
+
+    def __init__(self, model: Model, settings: Settings, seconds_left: Callable[[], float]) -> None:
+        self.model, self.settings, self.seconds_left = model, settings, seconds_left
+        graph, nodes = model.graph, len(model.graph.code)
+        self.counts = layout(graph, model.bounds)
+        self.is_column = np.ones(nodes, np.int64)
+        self.is_column[graph.outputs[1:][graph.code[graph.outputs[1:]] == LINEAR]] = 0
+        self.is_column[graph.operand] = self.is_column[model.objective] = 1
+        curved = int((graph.code >= 0).sum())
+        room = nodes + curved * (2 * PLANES + _ROOT_CUT_ROUNDS)
+        self.rows = Rows.with_room(room, len(graph.operand) + 4 * room)
+        self.programme = Programme(self.rows, nodes)
+        #: the operands of curved operations: narrowing these tightens the rows
+        self.operands = np.zeros(nodes, bool)
+        self.direct = np.zeros(nodes, np.int64)
+        self.direct[: model.size] = 1
+        for node in model.operations.nodes:
+            if node.code >= 0 and node.code != MEET:
+                self.operands[list(node.operands)] = True
+        self.operands &= graph.code != CONSTANT
+        self.costs, self.hints = PseudoCosts(model.size), np.full((nodes, 2), np.nan)
+        self.scale, self._best_x = np.ones(nodes), np.zeros(0)
+        self._rescale(model.bounds)
+        #: programmes solved for narrowing below the root, and how many those have earned
+        self.narrowing_spent = self.narrowing_earned = 0.0
+
+    def _rescale(self, bounds: Floats) -> None:
+        width = bounds[:, 1] - bounds[:, 0]
+        self.scale = np.where((width > 0.0) & (width < INF), width, 1e3)
+
+    def root(self) -> Floats:
+        node = np.full((1, len(self.model.bounds) + 1, 3), np.nan)
+        node[0, :-1, :2], node[0, -1] = self.model.bounds, (NO_SPLIT, 0.0, 0.0)
+        return node
+
+    def process(self, nodes: Floats, bounds: Floats, best: Best, cutoff: float) -> Outcome:
+        model = self.model
+        if best.x is not None and best.x is not self._best_x:
+            self._best_x, values = best.x, np.empty(len(self.hints))
+            NODE_VALUES.compiled(model.graph, best.x, values)
+            self.hints[:, 1] = values
+        verdicts = np.array([self._node(*pair, best.value, cutoff) for pair in zip(nodes, bounds)])
+        points = nodes[verdicts[:, 0] < best.value, : model.size, 2]
+        return outcome(nodes, verdicts, model.whole, cutoff, model.size, points[np.isfinite(points).all(axis=1)])
+
+    def _node(self, node: Floats, inherited: float, best: float, cutoff: float) -> tuple[float, int, float]:
+        model, programme = self.model, self.programme
+        ranges, (variable, value, depth) = node[:-1, :2].copy(), node[-1]
+        ranges[model.objective, 1] = min(ranges[model.objective, 1], best)
+        self.hints[:, 0], bound = node[:-1, 2], inherited
+        for turn in range(_ROOT_PASSES):
+            before = ranges[self.operands]
+            bound = max(bound, self._relaxed(ranges, best, cutoff, depth == 0))
+            solution, duals = programme.solution, programme.duals
+            if turn == 0 and variable != NO_SPLIT and inherited > -INF:
+                k, gain = int(variable), min(bound, cutoff, inherited + 1e3 * (1.0 + abs(inherited))) - inherited
+                side = int(node[k, 0] > value)
+                self.costs.record(k, side, max(gain, 0.0) / max(abs(node[k, 1 - side] - value), 0.01))
+            if solution is not None:
+                node[:-1, 2] = self.hints[:, 0] = solution
+            if bound >= cutoff or self.seconds_left() <= 0.0:
+                break
+            if self._should_narrow(depth, solution):
+                solves = programme.solves
+                closed = not self._narrow_by_optimising(ranges, solution)
+                shrunk = 1.0 if closed else _shrinkage(before, ranges[self.operands])
+                if depth:
+                    self.narrowing_spent += programme.solves - solves
+                    self.narrowing_earned += shrunk * (programme.solves - solves) * 3.0
+                if closed:
+                    bound = INF
+                    break
+            if _shrinkage(before, ranges[self.operands]) < (0.05 if depth == 0 else 0.2):
+                break
+        node[:-1, :2] = ranges
+        if depth == 0:
+            self._rescale(ranges)
+        if bound >= cutoff:
+            return bound, NO_SPLIT, 0.0
+        k, at, fractional = self._branch(ranges, solution, duals)
+        node[-1] = (k if fractional else NO_SPLIT), node[k, 2], depth + 1
+        return bound, k, at
+
+    def _should_narrow(self, depth: float, solution: Floats | None) -> bool:
+        """Always at the root. Below it, for as long as it has paid."""
+        if depth == 0:
+            return True
+        self.narrowing_earned += 0.15
+        return solution is not None and self.narrowing_spent <= self.narrowing_earned and not len(self._fractional(solution))
+
+    def _relaxed(self, ranges: Floats, best: float, cutoff: float, is_root: bool) -> float:
+        """Propagate, solve the LP with rounds of cuts, and narrow the ranges by its duals."""
+        model, programme = self.model, self.programme
+        programme.solution = None
+        if PROPAGATE.compiled(model.graph, ranges, model.whole, 20 if is_root else 6) == EMPTY:
+            return INF
+        bound = float(ranges[model.objective, 0])
+        if bound >= cutoff:
+            return bound
+        BUILD_ROWS.compiled(model.graph, self.counts, self.is_column, ranges, self.hints, self.rows)
+        programme.load(ranges, model.objective)
+        proved, kept = -INF, None
+        for turn in range(_ROOT_CUT_ROUNDS if is_root else _CUT_ROUNDS):
+            last, proved = proved, programme.solve(max(self.seconds_left(), 0.01))
+            if turn == 0:
+                programme.keep_basis()
+            whole = model.whole[model.objective] and abs(proved) < INF
+            bound = max(bound, np.ceil(proved - 1e-7) if whole else proved)
+            if programme.solution is None or bound >= cutoff:
+                break
+            kept = programme.solution, programme.duals
+            _narrow_by_duals(ranges, programme.reduced, best - proved)
+            gap = cutoff - proved if cutoff < INF else 1.0 + abs(proved)
+            if proved - last < (0.002 if is_root else 0.1) * gap and (turn > 3 or not is_root):
+                break
+            SEPARATE.compiled(model.graph, ranges, programme.solution, self.rows)
+            if not programme.add_new_rows():
+                break
+        if kept:
+            programme.solution, programme.duals = kept
+        return bound
+
+    def _narrow_by_optimising(self, ranges: Floats, solution: Floats | None) -> bool:
+        """Minimise and maximise each operand over the rows. Returns whether anything is left."""
+        model, programme = self.model, self.programme
+        width = ranges[:, 1] - ranges[:, 0]
+        wanted = self.operands & (width > 1e-7 * self.scale) & (model.graph.code < 0)
+        pending = np.stack([wanted, wanted], axis=1)
+        for k, side in np.argwhere(pending).tolist():
+            if solution is not None:  # A bound that some solution touches cannot move.
+                pending &= np.abs(ranges - solution[:, None]) > 1e-3 * np.minimum(width, 1e3 + np.abs(solution))[:, None]
+            if not pending[k, side] or self.seconds_left() <= 0.0:
+                solution = None
+                continue
+            sign = 1.0 - 2.0 * side
+            programme.aim_at(k, sign)
+            proved = programme.solve(max(self.seconds_left(), 0.01))
+            if proved > sign * ranges[k, 1 - side]:
+                return False
+            ranges[k, side] = sign * max(proved, sign * ranges[k, side])
+            solution = programme.solution
+        return bool(PROPAGATE.compiled(model.graph, ranges, model.whole, 10) != EMPTY)
+
+    def _fractional(self, solution: Floats) -> Floats:
+        x = solution[: self.model.size]
+        return np.flatnonzero(self.model.integer & (np.abs(x - np.round(x)) > _INTEGRAL))  # type: ignore[return-value]
+
+    def _branch(self, ranges: Floats, solution: Floats | None, duals: Floats) -> tuple[int, float, bool]:
+        """What to split and where, and whether it is an integer with a fractional value."""
+        model = self.model
+        if solution is None:
+            solution, duals = np.clip(0.0, *ranges.T), np.zeros(0)
+        solution = np.clip(solution, *ranges.T)
+        fractional = self._fractional(solution)
+        if len(fractional):
+            k = self.costs.best(fractional, solution[fractional] % 1.0)
+            return k, np.floor(solution[k]) + 0.5, True
+        scores = SCORES.compiled(model.graph, self.rows, duals, solution, ranges, self.scale, self.direct)
+        if not scores.max(initial=0.0) > 1e-14:
+            scores = SCORES.compiled(model.graph, self.rows, duals[:0], solution, ranges, self.scale, self.direct)
+        if not scores.max(initial=0.0) > 0.0:  # Only integers can still make a difference.
+            scores = model.integer * np.minimum(model.box[:, 1] - model.box[:, 0], 1.0) * (ranges[: model.size, 0] < ranges[: model.size, 1])
+        if not scores.max(initial=0.0) > 0.0:
+            return NO_SPLIT, 0.0, False
+        k = int(scores.argmax())
+        low, high = ranges[k].tolist()
+        middle = 0.5 * low + 0.5 * high if high - low < 1e6 * (1.0 + abs(solution[k])) and len(duals) else solution[k]
+        wanted = 0.5 * (solution[k] + middle) if len(duals) or high - low == INF else 0.5 * low + 0.5 * high
+        return k, split_point(low, high, float(wanted), bool(model.whole[k])), False
+
+
+def _narrow_by_duals(ranges: Floats, reduced: Floats, gap: float) -> None:
+    """A column can leave its bound only until its reduced cost has used up the gap."""
+    if not 0.0 <= gap < INF:
+        return
+    with np.errstate(all="ignore"):
+        reach = gap / reduced * (1.0 + 1e-9)
+        upper = np.where(reduced > 0.0, ranges[:, 0] + reach + 1e-15 * np.abs(ranges[:, 0]), INF)
+        lower = np.where(reduced < 0.0, ranges[:, 1] + reach - 1e-15 * np.abs(ranges[:, 1]), -INF)
+    ranges[:, 0], ranges[:, 1] = np.fmax(ranges[:, 0], lower), np.fmin(ranges[:, 1], upper)
+
+
+def _shrinkage(before: Floats, after: Floats) -> float:
+    """The mean share by which some ranges have narrowed."""
+    old, new = (np.minimum(r[:, 1], 1e20) - np.maximum(r[:, 0], -1e20) for r in (before, after))
+    wide = old > 1e-9
+    return float(np.mean(1.0 - new[wide] / old[wide])) if wide.any() else 0.0

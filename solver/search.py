@@ -1,0 +1,152 @@
+"""Branch and bound. Every part of the box is at all times closed, stuck, or in the pool."""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from ..operations.graph import Floats
+from ..operations.kernels import in_parallel
+from .boxes import BoxBounder
+from .control import Control
+from .linear import LinearBounder
+from .local import LocalSearch
+from .model import Best, Model, Settings
+from .pool import Pool
+from .splitting import Outcome, centre
+
+INF = np.inf
+#: Once a node that cannot be split holds the gap open, this many more may look for a better point.
+_GRACE_NODES = 2000
+
+
+class Answer(NamedTuple):
+    x: Floats | None
+    value: float
+    #: proved: no feasible point has a lower value
+    bound: float
+    #: the variables that kept a node open by having no bounds
+    unbounded: frozenset[int] = frozenset()
+
+
+class Search:
+    def __init__(self, model: Model, settings: Settings, control: Control, linear: bool | None = None) -> None:
+        """`linear` chooses the way of bounding; by default, constraints do."""
+        self.model, self.settings, self.control = model, settings, control
+        self.linear = bool(len(model.ranges)) if linear is None else linear
+        self.best = Best(model, settings)
+        self.local = LocalSearch(model, self.best, control.out_of_time)
+        self.bounders = [self._bounder()]
+        root = self.bounders[0].root()[: int(model.feasible)]
+        self.pool = Pool(root, np.full(len(root), model.bounds[model.objective, 0]))
+        self.closed = self.stuck = INF
+        self.unbounded: frozenset[int] = frozenset()
+        self.nodes = self.rounds = self.nodes_while_stuck = 0
+        #: a bound that is known from elsewhere
+        self.floor = -INF
+        self.reports = True
+        self._tried: set[bytes] = set()
+
+    def _bounder(self) -> BoxBounder | LinearBounder:
+        if self.linear:
+            return LinearBounder(self.model, self.settings, self.control.seconds_left)
+        return BoxBounder(self.model, self.settings)
+
+    def cutoff(self) -> float:
+        # The margin keeps the gap within tolerance after it is rounded, or the best value falls.
+        return self.best.value - 0.99 * self.settings.tolerance(self.best.value)
+
+    def bound(self, elsewhere: float = INF) -> float:
+        """Ranges are narrowed against the best value, so that is a bound's limit."""
+        least = min(self.pool.least(), self.closed, self.stuck, elsewhere)
+        return min(max(least, self.floor), self.best.value)
+
+    def answer(self) -> Answer:
+        return Answer(self.best.x, self.best.value, self.bound(), self.unbounded)
+
+    def start(self, starts: list[Floats]) -> None:
+        """Look for a good point before any node is bounded."""
+        middle = np.array([centre(low, high) for low, high in self.model.box.tolist()])
+        for x in [*starts, middle] if self.model.feasible else starts:
+            if self.model.feasible:
+                self.local.run(x)
+            else:
+                self.best.offer(x)
+
+    def is_open(self) -> bool:
+        return bool(self.pool.count) and self.floor < self.cutoff() and self.nodes_while_stuck < _GRACE_NODES
+
+    def run(self, most_nodes: float = INF, most_open: float = INF) -> None:
+        while self.is_open() and self.nodes < most_nodes and self.pool.count < most_open:
+            if self.reports:
+                self.control.report(self.best.x, self.best.value, self.bound)
+            else:
+                self.control.heartbeat()
+            if self.control.stopped():
+                break
+            self._round()
+
+    def _round(self) -> None:
+        pool, first = self.pool, self.bounders[0]
+        # Small batches while the tree is small keep the order of the search near best first.
+        wanted = min(first.batch, 1 + max(pool.count // 4, self.nodes // 64))
+        threads = self.settings.threads if wanted == first.batch and pool.count >= 4 * first.batch else 1
+        count = min(wanted * threads, self.control.node_limit - self.control.nodes)
+        self.rounds += 1
+        dive = self.linear and self.rounds % 32 < (16 if self.best.x is None else 4)
+        nodes, bounds = pool.take(int(count), dive)
+        self.bounders += [self._bounder() for _ in range(threads - len(self.bounders))]
+        tasks = [
+            functools.partial(bounder.process, nodes[k::threads].copy(), bounds[k::threads], self.best, self.cutoff())
+            for k, bounder in enumerate(self.bounders[: min(threads, len(nodes))])
+        ]
+        try:
+            outcomes = in_parallel(tasks)
+        except BaseException:
+            pool.add(nodes, bounds)
+            raise
+        self.absorb(outcomes, len(nodes))
+        self._search_locally(outcomes)
+
+    def absorb(self, outcomes: list[Outcome], nodes: int) -> None:
+        before = self.best.value
+        for outcome in outcomes:
+            self.pool.add(outcome.children, outcome.bounds)
+            self.closed, self.stuck = min(self.closed, outcome.closed), min(self.stuck, outcome.stuck)
+            self.unbounded |= outcome.unbounded
+        self.nodes += nodes
+        self.control.nodes += nodes
+        for outcome in outcomes:
+            for x in outcome.points:
+                self.best.offer(x)
+        if self.best.value < before and self.best.x is not None:
+            if self.best.value < before - 1e-3 * abs(self.best.value):
+                self.local.run(self.best.x)
+            self.closed = min(self.closed, self.pool.prune(self.cutoff()))
+        self.nodes_while_stuck += nodes * (self.stuck < self.cutoff() and self.stuck <= self.pool.least())
+
+    def _search_locally(self, outcomes: list[Outcome]) -> None:
+        """Descend from a node's point, as often as the nodes so far have earned."""
+        model, before = self.model, self.best.value
+        share = self.bounders[0].local_share * (3.0 if self.best.x is None else 1.0)
+        has_budget = self.local.evaluations < share * self.nodes + (150 if self.linear else 0)
+        if not self.pool.count or not (has_budget or self.nodes == 1):
+            return
+        points = [x for outcome in outcomes for x in outcome.points]
+        if not self.linear:
+            box = self.pool.nodes[self.pool.count - 1].tolist()
+            points = [np.array([centre(low, high) for low, high in box])]
+        for x in points:
+            whole = np.round(x[model.integer])
+            is_integral = np.abs(x[model.integer] - whole).max(initial=0.0) < 1e-5
+            if len(whole) and not is_integral and self.rounds % 8 != 1:
+                continue
+            key = model.admissible(x).round(4).tobytes()
+            if key not in self._tried:
+                self._tried.add(key)
+                self.local.run(x)
+                break
+        if self.best.value < before:
+            self.closed = min(self.closed, self.pool.prune(self.cutoff()))
