@@ -173,7 +173,7 @@ class Engine:
             values, rows = evaluator.jacobian(backend, box.point.copy())
             return np.concatenate([np.tile(values[:, None], 4), rows, rows], axis=1), shape
         boxes = np.array(box[:3])[:, None]
-        rows, failures, values = evaluator.relax(backend, mode == "adjoint", (boxes[0], boxes[1], boxes[2]))
+        rows, failures, (values, _) = evaluator.relax(backend, mode == "adjoint", (boxes[0], boxes[1], boxes[2]))
         if failures[0] != -1:
             self.layout.checked(box)
             raise evaluator.relaxation_error(int(failures[0]), values)

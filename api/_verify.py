@@ -82,6 +82,9 @@ def first_failure(
     """
     samples, size = sample_points(lower, upper, relaxed_points + more_points), len(lower)
     points = samples[:relaxed_points]
+    # A slope that is slightly wrong cuts only close to its own point.
+    near = [(1.0 - share) * points + share * samples[-relaxed_points:] for share in (1e-2, 1e-4)]
+    samples = np.clip(np.concatenate([samples, *near]), lower, upper)
     rows = np.array([relax_at("adjoint", point) for point in points])
     values = np.array([np.broadcast_to(function(sample), rows.shape[1]) for sample in samples], float)
     values[~np.isfinite(values)] = np.nan  # no check can fail on these
@@ -100,7 +103,9 @@ def first_failure(
                 slopes, steps = row[:, 4 + side * size :][:, :size], samples - point
                 plane = row[:, 2 + side] + steps @ slopes.T
                 terms = np.abs(row[:, 2 + side]) + (np.abs(steps) + 1e-6 * np.abs(point)) @ np.abs(slopes).T
-                own, bound = rows[:, :, 2 + side], ("lower", "upper")[side]
+                # Where the function overflows, its relaxation gives way to the bound.
+                own = rows[:, :, 2 + side] + 0.0 * values[: len(rows)]
+                bound = ("lower", "upper")[side]
                 checks += [
                     (f"the {bound} bound cuts the function", sign * (row[:, side] - values), np.abs(values), samples),
                     (f"the subtangent of {name} cuts the function", sign * (plane - values), terms + np.abs(values), samples),

@@ -1,0 +1,22 @@
+"""Private: the `subtangent` command."""
+
+from __future__ import annotations
+
+import sys
+
+
+def main() -> None:
+    arguments = sys.argv[1:]
+    # AMPL and Pyomo call solvers with single-dash words that no option parser expects.
+    if arguments in (["-v"], ["--version"]):
+        from .. import __version__
+
+        print(f"subtangent {__version__}")
+    elif "-AMPL" in arguments or arguments == ["-="]:
+        from .ampl import serve
+
+        sys.exit(serve(arguments))
+    else:
+        from .commands import app
+
+        app(prog_name="subtangent")

@@ -50,8 +50,8 @@ class Evaluator:
 
     def relax(
         self, backend: str, adjoint: bool, boxes: tuple[Floats, Floats, Floats], threads: int | None = 1
-    ) -> tuple[Any, Ints, Floats]:
-        """For each box and output a row of results; each box's failure; the last box's values."""
+    ) -> tuple[Any, Ints, tuple[Floats, Floats]]:
+        """For each box and output a row of results; each box's failure; the last values and slopes."""
         count, size = boxes[0].shape
         rows = np.empty((count, len(self.graph.outputs), 4 + 2 * size))
         failures, work = np.empty(count, np.int64), count * self.size
@@ -70,6 +70,21 @@ class Evaluator:
         slices = [slice(start, start + share) for start in range(0, count, share)]
         tasks = [functools.partial(run, *fixed, *(a[s] for a in (*boxes, rows, failures))) for s in slices]
         return rows, failures, in_parallel(tasks)[-1]
+
+    def trace(self, point: Floats, lower: Floats, upper: Floats, output: int) -> tuple[Operations, Floats, Floats, Floats, Floats]:
+        """The list that was relaxed, one output's row, and all values, slopes and adjoints."""
+        rows, failures, (values, slopes) = self.relax("auto", True, (point[None].copy(), lower[None].copy(), upper[None].copy()))
+        if failures[0] != FINE:
+            raise self.relaxation_error(int(failures[0]), values)
+        source, bars = (self.tight.operations if self.is_tight else self.operations), np.zeros(len(values))
+        with np.errstate(all="ignore"):
+            SINGLE.reverse(source.graph, source.outputs[output], 1, slopes, bars)
+        return source, rows[0, output], values.reshape(-1, 4), slopes.reshape(-1, 4), bars.reshape(-1, 4)
+
+    def values_at(self, x: Floats) -> Floats:
+        """The value of every node at a point."""
+        run = derivatives.JACOBIAN.on("auto", self.size // 3)
+        return self._at_point(run, (self._funnels,), x.copy(), np.empty((0, len(x))))
 
     def relaxation_error(self, node: int, values: Floats) -> DomainError:
         source = self.tight.operations if self.is_tight else self.operations

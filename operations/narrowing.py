@@ -92,7 +92,10 @@ def _shaved(code: int, start: float, end: float, target: Interval, p: float) -> 
         return start
     if last > target[1] if above else last < target[0]:
         return math.nan
-    for _ in range(48):
+    enough = 1e-4 * smaller(abs(end - start), 1.0 + smaller(abs(start), abs(end)))
+    for _ in range(80):
+        if abs(end - start) <= enough:  # A later round can go on from here.
+            break
         middle = _between(start, end)
         value = unary_jet(code, middle, p)[0]
         if value > target[1] if above else value < target[0]:

@@ -12,17 +12,16 @@ from typing import Any
 import numpy as np
 
 from ..runtime.rules import arithmetic
-from ..runtime.rules.arithmetic import plus, product, quotient, scaled
+from ..runtime.rules.arithmetic import are_positive, plus, positive_quotient, product, scaled, signed_quotient
 from ..runtime.rules.floats import INF, inlined, portable
-from ..runtime.rules.planes import Relaxation, chain, constant
+from ..runtime.rules.planes import Binary, Relaxation, chain, constant
 from . import dispatch
 from .graph import CONSTANT, LINEAR, NO_GUARD, Floats, Graph, Ints
 from .kernels import Kernel
 
 LANES = 16
 MUL, DIV = arithmetic.mul.code, arithmetic.div.code
-SQUARE, RECIPROCAL = arithmetic.square.code, arithmetic.reciprocal.code
-_square, _reciprocal = arithmetic.square.relax, arithmetic.reciprocal.relax
+SQUARE, _square = arithmetic.square.code, arithmetic.square.relax
 _any_rule, _inside = dispatch.relax, dispatch.inside
 #: In `failures`: the box is fine, or is no box. Otherwise, the first node that left its domain.
 FINE, BAD_BOX = -1, -2
@@ -51,6 +50,12 @@ class Sweeps:
             old = get(rows, k, lane)
             put(rows, k, lane, (old[0] + share[0], old[1] + share[1], old[2] + share[2], old[3] + share[3]))
 
+        @inlined
+        def save(values: Floats, slopes: Floats, k: int, edge: int, lane: int, result: Binary) -> None:
+            put(values, k, lane, result[0])
+            put(slopes, edge, lane, result[1])
+            put(slopes, edge + 1, lane, result[2])
+
         @portable
         def forward(
             graph: Graph, first: int, end: int, count: int, values: Floats, slopes: Floats, failures: Ints
@@ -72,10 +77,7 @@ class Sweeps:
                 a, b, c = operand[edge], operand[edge + min(1, arity - 1)], operand[edge + arity - 1]
                 if code == MUL:
                     for lane in range(count):
-                        value, by_a, by_b = product(get(values, a, lane), get(values, b, lane), p)
-                        put(values, k, lane, value)
-                        put(slopes, edge, lane, by_a)
-                        put(slopes, edge + 1, lane, by_b)
+                        save(values, slopes, k, edge, lane, product(get(values, a, lane), get(values, b, lane), p))
                     continue
                 if code == SQUARE:
                     for lane in range(count):
@@ -84,11 +86,15 @@ class Sweeps:
                         put(slopes, edge, lane, by_a)
                     continue
                 if code == DIV:
+                    positive = 0
                     for lane in range(count):
-                        value, by_a, by_b = quotient(get(values, a, lane), get(values, b, lane), p)
-                        put(values, k, lane, value)
-                        put(slopes, edge, lane, by_a)
-                        put(slopes, edge + 1, lane, by_b)
+                        positive += are_positive(get(values, a, lane), get(values, b, lane))
+                    if positive == count:
+                        for lane in range(count):
+                            save(values, slopes, k, edge, lane, positive_quotient(get(values, a, lane), get(values, b, lane), p))
+                        continue
+                    for lane in range(count):
+                        save(values, slopes, k, edge, lane, signed_quotient(get(values, a, lane), get(values, b, lane), p))
                 else:
                     for lane in range(count):
                         result = _any_rule(code, get(values, a, lane), get(values, b, lane), get(values, c, lane), p)
@@ -188,8 +194,8 @@ class Sweeps:
 
         def relax_boxes(
             graph: Graph, adjoint: bool, points: Floats, lowers: Floats, uppers: Floats, rows: Any, failures: Ints
-        ) -> Floats:
-            """Fill `rows` and `failures` for each box. Returns the last boxes' values."""
+        ) -> tuple[Floats, Floats]:
+            """Fill `rows` and `failures` for each box. Returns the last values and slopes."""
             nodes = len(graph.code)
             values, bars = np.empty(4 * lanes * nodes), np.empty(4 * lanes * nodes)
             slopes = np.empty(4 * lanes * len(graph.operand))
@@ -198,7 +204,7 @@ class Sweeps:
                 load(points[first:end], lowers[first:end], uppers[first:end], values, failures[first:end])
                 forward(graph, graph.variables, nodes, end - first, values, slopes, failures[first:end])
                 harvest(graph, adjoint, values, slopes, bars, rows[first:end])
-            return values
+            return values, slopes
 
         self.get, self.put, self.load, self.harvest = get, put, load, harvest
         self.forward: Callable[..., None] = forward

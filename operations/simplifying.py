@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Hashable, Sequence
 
 from ..runtime.rules import arithmetic, curves
@@ -102,11 +103,32 @@ class Collector:
 class _ForSolving(Collector):
     """Also moves constant factors out of products, so that equal products are found equal."""
 
+    def __init__(self, source: Operations) -> None:
+        super().__init__(source)
+        #: each sum that is an operand of a product, under its weights relative to its first
+        self.directions: dict[object, int] = {}
+
     def _unscaled(self, operand: int) -> tuple[int, float]:
-        made = self.builder.nodes[operand]
-        if made.code == LINEAR and len(made.operands) == 1:
+        """The operand as a node and a factor. Sums that differ by a factor share the node."""
+        nodes = self.builder.nodes
+        made = nodes[operand]
+        if made.code != LINEAR or not made.operands:
+            return operand, 1.0
+        if len(made.operands) == 1:
             return made.operands[0], made.weights[0]
-        return operand, 1.0
+
+        def terms(node: Node) -> list[tuple[int, float]]:
+            pairs = zip(node.operands, node.weights)
+            return sorted(((ONE, w * nodes[k].parameter) if nodes[k].code == CONSTANT else (k, w) for k, w in pairs), reverse=True)
+
+        own = terms(made)
+        if not own[0][1]:
+            return operand, 1.0
+        first = self.directions.setdefault(tuple((k, f"{w / own[0][1]:.9e}") for k, w in own), operand)
+        other = terms(nodes[first])
+        factor = own[0][1] / other[0][1]
+        same = all(math.isclose(a, factor * b, rel_tol=4e-15) for (_, a), (_, b) in zip(own, other))
+        return (first, factor) if same else (operand, 1.0)
 
     def finish_rule(self, k: int) -> int:
         node, builder = self.source.nodes[k], self.builder
@@ -121,10 +143,10 @@ class _ForSolving(Collector):
             size = -node.parameter
             even = builder.rule(arithmetic.square.code if size == 2 else node.code, operands, size * (size != 2))
             return builder.rule(arithmetic.reciprocal.code, [even], guard=guard)
-        if node.code not in (MUL, arithmetic.div.code):
+        if node.code not in (MUL, arithmetic.square.code, arithmetic.div.code):
             return builder.copy(self.source, k, self.new)
-        (a, first), (b, second) = map(self._unscaled, operands)
-        if node.code == MUL:
+        (a, first), (b, second) = map(self._unscaled, (operands[0], operands[-1]))
+        if node.code != arithmetic.div.code:
             product, factor = self._product(a, b, guard), first * second
         elif second == 0.0:
             return builder.copy(self.source, k, self.new)

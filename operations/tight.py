@@ -137,7 +137,7 @@ def _narrow(graph: Graph, sparsity: Patterns, k: int, values: Floats, slopes: Fl
 def _relax_tightly(
     graph: Graph, wholes: Wholes, sparsity: Patterns, adjoint: bool,
     points: Floats, lowers: Floats, uppers: Floats, rows: Any, failures: Ints,
-) -> Floats:  # fmt: skip
+) -> tuple[Floats, Floats]:  # fmt: skip
     nodes, size = len(graph.code), graph.variables
     values, bars, slopes = np.empty(4 * nodes), np.empty(4 * nodes), np.empty(4 * len(graph.operand))
     hulls = np.empty((np.sum(graph.code == WHOLE), 2, HULL_SIZE, 2))
@@ -175,7 +175,7 @@ def _relax_tightly(
                 if limits[k, 0] <= limits[k, 1]:
                     _put(values, k, 0, (max(low, limits[k, 0]), min(high, limits[k, 1]), cv, cc))
         _harvest(graph, adjoint, values, slopes, bars, rows[box : box + 1])
-    return values
+    return values, slopes
 
 
 TIGHT = Kernel(_relax_tightly)

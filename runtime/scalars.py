@@ -43,6 +43,19 @@ def binary(rule: Rule) -> Scalar:
     return inlined(lambda tape, x, y: apply(tape, (x, y), 0.0))
 
 
+def idempotent(rule: Rule) -> Scalar:
+    """A rule of two values with f(x, x) = x."""
+    apply = applier(rule)
+
+    @inlined
+    def scalar(tape: Any, x: Any, y: Any) -> Any:
+        if not is_constant(x) and same(x, y):
+            return _scale(tape, (x,), 1.0)
+        return apply(tape, (x, y), 0.0)
+
+    return scalar
+
+
 def with_constant(rule: Rule) -> Scalar:
     """A rule of one value, whose parameter is given as a second, constant operand."""
     apply = applier(rule)
@@ -76,10 +89,19 @@ def mul(tape: Any, x: Any, y: Any) -> Any:
     return _mul(tape, (x, y), 0.0)
 
 
+@portable
+def _one(tape: Any, x: Any) -> Any:
+    """x/x. The reciprocal is taken only to check the domain."""
+    _reciprocal(tape, (x,), 0.0)
+    return _power(tape, (x,), 0.0)
+
+
 @inlined
 def div(tape: Any, x: Any, y: Any) -> Any:
     if is_constant(y) and 1e-300 < abs(number(y)) < INF:
         return _divide_by(tape, (x,), number(y))
+    if not is_constant(x) and same(x, y):
+        return _one(tape, x)
     return _div(tape, (x, y), 0.0)
 
 

@@ -150,11 +150,11 @@ class BoxBounder:
     def root(self) -> Floats:
         return self.model.box[None].copy()
 
-    def process(self, nodes: Floats, bounds: Floats, best: Best, cutoff: float) -> Outcome:
+    def process(self, nodes: Floats, bounds: Floats, best: Best) -> Outcome:
         model, found = self.model, np.empty(self.model.size)
         verdicts = np.zeros((len(nodes), 3))
         verdicts[:, 0] = bounds
         near = np.zeros(model.size) if best.x is None else best.x
         fixed = model.graph, model.whole, self.scale, self.settings.adjoint, not model.has_promises
         better = BOUND_BOXES.compiled(*fixed, best.value, near, nodes, verdicts, found)
-        return outcome(nodes, verdicts, model.whole, cutoff, model.size, found[None][: int(better)])
+        return outcome(nodes, verdicts, model.whole, self.settings.cutoff(best.value), model.size, found[None][: int(better)])

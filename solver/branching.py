@@ -49,8 +49,7 @@ def _scores(
         weights[rows.owner[row]] += abs(duals[row])
     for k in range(nodes - 1, graph.variables - 1, -1):
         first, end, is_sum = graph.start[k], graph.start[k + 1], graph.code[k] == LINEAR
-        flow = 0.0 if direct[k] else scores[k]
-        scores[k] -= flow
+        flow, scores[k] = scores[k], 0.0
         if graph.code[k] == MEET:
             end = first + 1
         elif graph.code[k] >= 0 and len(duals):
@@ -58,6 +57,8 @@ def _scores(
             flow += error * (weights[k] + 1e-3 / (1.0 + abs(solution[k])))
         elif graph.code[k] >= 0:
             flow += _relative_width(bounds, scale, k)
+        if direct[k] and bounds[k, 0] < bounds[k, 1]:  # No split of a variable removes a jump.
+            flow, scores[k] = 0.0, flow
         total = 0.0
         for sharing in (False, True):
             for edge in range(first, end if flow > 0.0 else first):

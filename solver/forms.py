@@ -15,7 +15,7 @@ from ..operations.simplifying import ONE, Terms, feeds_jumps, grouped, sum_of
 from ..operations.structure import components
 from ..runtime.rules import curves
 
-_POWER = curves.power.code
+POWER = curves.power.code
 _LARGEST_BLOCK = 300
 
 
@@ -51,7 +51,7 @@ def _monomial(node: Node, k: int) -> tuple[int, int]:
     """A term's base and degree."""
     if node.code == SQUARE:
         return node.operands[0], 2
-    whole = node.code == _POWER and node.parameter % 1 == 0 and 2 < node.parameter < 100
+    whole = node.code == POWER and node.parameter % 1 == 0 and 2 < node.parameter < 100
     return (node.operands[0], int(node.parameter)) if whole else (k, 1)
 
 
@@ -60,7 +60,7 @@ def _as_horner(builder: ListBuilder, base: int, coefficients: dict[int, float]) 
     inner: Terms = {ONE: coefficients[degrees[0]]}
     for degree, following in zip(degrees, [*degrees[1:], 0]):
         gap = degree - following
-        factor = base if gap == 1 else builder.rule(SQUARE, [base]) if gap == 2 else builder.rule(_POWER, [base], gap)
+        factor = base if gap == 1 else builder.rule(SQUARE, [base]) if gap == 2 else builder.rule(POWER, [base], gap)
         if len(inner) == 1:
             inner = {factor: inner[ONE]}
         else:

@@ -6,18 +6,20 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..operations.graph import CONSTANT, LINEAR, Floats
-from ..operations.intervals import MEET
+from ..operations.graph import CONSTANT, LINEAR, VARIABLE, Floats
+from ..operations.intervals import MEET, STAIRS
 from ..operations.narrowing import EMPTY, PROPAGATE
 from .branching import SCORES, PseudoCosts
 from .model import Best, Model, Settings
 from .programme import Programme
-from .rows import BUILD_ROWS, NODE_VALUES, PLANES, SEPARATE, Rows, layout
+from .rows import BUILD_ROWS, NARROW_BY_DUALS, NODE_VALUES, PLANES, SEPARATE, Rows, layout
 from .splitting import NO_SPLIT, Outcome, outcome, split_point
 
 INF = np.inf
-_ROOT_CUT_ROUNDS, _CUT_ROUNDS, _ROOT_PASSES = 40, 4, 12
+_ROOT_CUT_ROUNDS, _CUT_ROUNDS, _ROOT_PASSES = 30, 3, 10
 _INTEGRAL = 1e-6
+#: Programmes for narrowing that each node earns, and that success earns per programme spent.
+_NARROWING_ALLOWANCE, _NARROWING_REWARD = 0.15, 1.5
 
 
 class LinearBounder:
@@ -29,7 +31,9 @@ class LinearBounder:
     local_share = 1.0
     batch = 4
 
-    def __init__(self, model: Model, settings: Settings, seconds_left: Callable[[], float]) -> None:
+    def __init__(self, model: Model, settings: Settings, seconds_left: Callable[[], float], descend: Callable[[Floats], None]) -> None:
+        """`descend` searches locally from a point. The root calls it between its passes."""
+        self.descend = descend
         self.model, self.settings, self.seconds_left = model, settings, seconds_left
         graph, nodes = model.graph, len(model.graph.code)
         self.counts = layout(graph, model.bounds)
@@ -43,7 +47,7 @@ class LinearBounder:
         #: the operands of curved operations: narrowing these tightens the rows
         self.operands = np.zeros(nodes, bool)
         self.direct = np.zeros(nodes, np.int64)
-        self.direct[: model.size] = 1
+        self.direct[: model.size] = self.direct[np.isin(graph.code, STAIRS)] = 1
         for node in model.operations.nodes:
             if node.code >= 0 and node.code != MEET:
                 self.operands[list(node.operands)] = True
@@ -63,22 +67,28 @@ class LinearBounder:
         node[0, :-1, :2], node[0, -1] = self.model.bounds, (NO_SPLIT, 0.0, 0.0)
         return node
 
-    def process(self, nodes: Floats, bounds: Floats, best: Best, cutoff: float) -> Outcome:
+    def process(self, nodes: Floats, bounds: Floats, best: Best) -> Outcome:
         model = self.model
+        verdicts = np.array([self._node(*pair, best) for pair in zip(nodes, bounds)])
+        points = nodes[verdicts[:, 0] < best.value, : model.size, 2]
+        cutoff, points = self.settings.cutoff(best.value), points[np.isfinite(points).all(axis=1)]
+        return outcome(nodes, verdicts, model.whole, cutoff, model.size, points)
+
+    def _use_best(self, best: Best, ranges: Floats) -> tuple[float, float]:
+        """Bound the objective by the best value, and take planes at its point. Gives the cutoff too."""
         if best.x is not None and best.x is not self._best_x:
             self._best_x, values = best.x, np.empty(len(self.hints))
-            NODE_VALUES.compiled(model.graph, best.x, values)
+            NODE_VALUES.compiled(self.model.graph, best.x, values)
             self.hints[:, 1] = values
-        verdicts = np.array([self._node(*pair, best.value, cutoff) for pair in zip(nodes, bounds)])
-        points = nodes[verdicts[:, 0] < best.value, : model.size, 2]
-        return outcome(nodes, verdicts, model.whole, cutoff, model.size, points[np.isfinite(points).all(axis=1)])
+        ranges[self.model.objective, 1] = min(ranges[self.model.objective, 1], best.value)
+        return best.value, self.settings.cutoff(best.value)
 
-    def _node(self, node: Floats, inherited: float, best: float, cutoff: float) -> tuple[float, int, float]:
+    def _node(self, node: Floats, inherited: float, incumbent: Best) -> tuple[float, int, float]:
         model, programme = self.model, self.programme
         ranges, (variable, value, depth) = node[:-1, :2].copy(), node[-1]
-        ranges[model.objective, 1] = min(ranges[model.objective, 1], best)
         self.hints[:, 0], bound = node[:-1, 2], inherited
         for turn in range(_ROOT_PASSES):
+            best, cutoff = self._use_best(incumbent, ranges)
             before = ranges[self.operands]
             bound = max(bound, self._relaxed(ranges, best, cutoff, depth == 0))
             solution, duals = programme.solution, programme.duals
@@ -90,13 +100,17 @@ class LinearBounder:
                 node[:-1, 2] = self.hints[:, 0] = solution
             if bound >= cutoff or self.seconds_left() <= 0.0:
                 break
+            if depth == 0 and turn in (0, 1, 3, 6) and solution is not None:
+                self.descend(solution[: model.size])
+                if self.settings.cutoff(incumbent.value) < cutoff - 1e-3 * min(abs(bound), 1e15):
+                    continue  # Narrowing against the better value will gain more.
             if self._should_narrow(depth, solution):
                 solves = programme.solves
                 closed = not self._narrow_by_optimising(ranges, solution)
                 shrunk = 1.0 if closed else _shrinkage(before, ranges[self.operands])
                 if depth:
                     self.narrowing_spent += programme.solves - solves
-                    self.narrowing_earned += shrunk * (programme.solves - solves) * 3.0
+                    self.narrowing_earned += shrunk * (programme.solves - solves) * _NARROWING_REWARD
                 if closed:
                     bound = INF
                     break
@@ -115,7 +129,7 @@ class LinearBounder:
         """Always at the root. Below it, for as long as it has paid."""
         if depth == 0:
             return True
-        self.narrowing_earned += 0.15
+        self.narrowing_earned += _NARROWING_ALLOWANCE
         return solution is not None and self.narrowing_spent <= self.narrowing_earned and not len(self._fractional(solution))
 
     def _relaxed(self, ranges: Floats, best: float, cutoff: float, is_root: bool) -> float:
@@ -139,7 +153,7 @@ class LinearBounder:
             if programme.solution is None or bound >= cutoff:
                 break
             kept = programme.solution, programme.duals
-            _narrow_by_duals(ranges, programme.reduced, best - proved)
+            NARROW_BY_DUALS.compiled(ranges, programme.reduced, best - proved)
             gap = cutoff - proved if cutoff < INF else 1.0 + abs(proved)
             if proved - last < (0.002 if is_root else 0.1) * gap and (turn > 3 or not is_root):
                 break
@@ -154,7 +168,7 @@ class LinearBounder:
         """Minimise and maximise each operand over the rows. Returns whether anything is left."""
         model, programme = self.model, self.programme
         width = ranges[:, 1] - ranges[:, 0]
-        wanted = self.operands & (width > 1e-7 * self.scale) & (model.graph.code < 0)
+        wanted = self.operands & (width > 1e-7 * self.scale) & ((model.graph.code == VARIABLE) | ((model.graph.code == LINEAR) & (width == INF)))
         pending = np.stack([wanted, wanted], axis=1)
         for k, side in np.argwhere(pending).tolist():
             if solution is not None:  # A bound that some solution touches cannot move.
@@ -197,17 +211,6 @@ class LinearBounder:
         middle = 0.5 * low + 0.5 * high if high - low < 1e6 * (1.0 + abs(solution[k])) and len(duals) else solution[k]
         wanted = 0.5 * (solution[k] + middle) if len(duals) or high - low == INF else 0.5 * low + 0.5 * high
         return k, split_point(low, high, float(wanted), bool(model.whole[k])), False
-
-
-def _narrow_by_duals(ranges: Floats, reduced: Floats, gap: float) -> None:
-    """A column can leave its bound only until its reduced cost has used up the gap."""
-    if not 0.0 <= gap < INF:
-        return
-    with np.errstate(all="ignore"):
-        reach = gap / reduced * (1.0 + 1e-9)
-        upper = np.where(reduced > 0.0, ranges[:, 0] + reach + 1e-15 * np.abs(ranges[:, 0]), INF)
-        lower = np.where(reduced < 0.0, ranges[:, 1] + reach - 1e-15 * np.abs(ranges[:, 1]), -INF)
-    ranges[:, 0], ranges[:, 1] = np.fmax(ranges[:, 0], lower), np.fmin(ranges[:, 1], upper)
 
 
 def _shrinkage(before: Floats, after: Floats) -> float:

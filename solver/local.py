@@ -44,7 +44,7 @@ class LocalSearch:
             if self._last is None or self._last[0] != x.tobytes():
                 if self.should_stop():
                     raise _Stopped
-                self.evaluations += 1
+                self.evaluations += 1 + len(free) * len(model.ranges) // 1000
                 values, rows = model.evaluate(x, True)
                 if not np.isfinite(values.sum() + rows.sum()):
                     values = np.nan_to_num(values, nan=_UNDEFINED, posinf=_UNDEFINED, neginf=-_UNDEFINED)

@@ -14,7 +14,8 @@ from ..operations.problem import Problem
 from ..operations.relaxing import FINE, MUL, SQUARE
 from ..operations.simplifying import for_solving
 from ..runtime.rules import steps
-from .forms import with_second_forms
+from .forms import POWER, with_second_forms
+from .products import with_product_rows
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,10 @@ class Settings:
     def tolerance(self, value: float) -> float:
         """The gap that counts as closed around a value."""
         return max(self.abs_tol, self.rel_tol * abs(value)) if abs(value) < np.inf else 0.0
+
+    def cutoff(self, best: float) -> float:
+        """A node with this bound is closed. The margin allows for rounding, and a better value."""
+        return best - 0.99 * self.tolerance(best)
 
 
 def minimisation(problem: Problem) -> Operations:
@@ -56,20 +61,22 @@ class Model:
         self.written, self.ranges, self.integer = written, ranges, integer.astype(bool)
         self.size, self.given_box = len(box), box
         self.funnels = funnels(written)
-        self._use(for_solving(written), box)
-        if self.feasible:
-            self._use(with_second_forms(self.operations, self.bounds), self.box)
+        self._use(for_solving(written), box, ranges)
+        if self.feasible and any(node.code in (MUL, SQUARE, POWER) for node in self.operations.nodes):
+            richer = with_second_forms(self.operations, self.bounds)
+            richer, all_ranges = with_product_rows(richer, ranges, self.box)
+            self._use(richer, self.box, all_ranges)
         #: Where a promise is broken, the function has a value but the point does not count.
         self.has_promises = any(n.code in (steps.at_least.code, steps.at_most.code) for n in written.nodes)
 
-    def _use(self, operations: Operations, box: Floats) -> None:
+    def _use(self, operations: Operations, box: Floats, ranges: Floats) -> None:
         self.operations, self.graph = operations, operations.graph
         self.objective = operations.outputs[0]
         self.whole = _whole_numbers(operations, self.integer)
         self.bounds = np.tile([-np.inf, np.inf], (len(operations.nodes), 1))
         self.bounds[: self.size] = box
-        np.maximum.at(self.bounds[:, 0], self.graph.outputs[1:], self.ranges[:, 0])
-        np.minimum.at(self.bounds[:, 1], self.graph.outputs[1:], self.ranges[:, 1])
+        np.maximum.at(self.bounds[:, 0], self.graph.outputs[1:], ranges[:, 0])
+        np.minimum.at(self.bounds[:, 1], self.graph.outputs[1:], ranges[:, 1])
         self.feasible = PROPAGATE.compiled(self.graph, self.bounds, self.whole, 50) != EMPTY
         self.box = self.bounds[: self.size]
 

@@ -11,6 +11,7 @@ from ..operations.graph import Floats
 from .rows import SAFE_BOUND, Rows
 
 _STATUS = highspy.HighsModelStatus
+_DUAL, _PRIMAL = 1, 4
 
 
 class Programme:
@@ -46,6 +47,7 @@ class Programme:
             rows.low[:count], rows.high[:count], rows.start[:count].astype(np.int32),
             rows.column[:entries].astype(np.int32), rows.value[:entries], self._continuous,
         )  # fmt: skip
+        self.highs.setOptionValue("simplex_strategy", _DUAL)
         if self.basis is not None:
             self.highs.setBasis(self.basis)
 
@@ -66,6 +68,7 @@ class Programme:
         self.highs.changeColCost(self.column, 0.0)
         self.highs.changeColCost(column, cost)
         self.column, self.cost = column, cost
+        self.highs.setOptionValue("simplex_strategy", _PRIMAL)  # The basis is still feasible.
 
     def solve(self, seconds: float) -> float:
         """A proved lower bound: infinite if the rows are proved infeasible, -inf for no proof."""

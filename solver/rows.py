@@ -52,6 +52,9 @@ def layout(graph: Graph, bounds: Floats) -> Ints:
         start, end, left, inflection, *_ = _shape(int(graph.code[k]), low, high, float(graph.parameter[k]))
         if start <= end and left == left and not low < inflection < high:
             counts[k, int((left > 0.0) != (inflection <= low))] = 1  # that side is one secant
+    used = np.zeros(len(graph.code), bool)
+    used[graph.operand] = used[graph.outputs] = True
+    counts[~used] = 0  # Such a node is there for its domain, which propagation enforces.
     return counts
 
 
@@ -194,5 +197,16 @@ def _node_values(graph: Graph, x: Floats, values: Floats) -> None:
     evaluate(graph, x, values, np.empty(len(graph.operand)), np.empty((len(values), 3)))
 
 
+def _narrow_by_duals(bounds: Floats, reduced: Floats, gap: float) -> None:
+    """A column can leave its bound only until its reduced cost has used up the gap."""
+    for k in range(len(reduced) if 0.0 <= gap < INF else 0):
+        low, high = at(bounds, k)
+        if reduced[k] > 0.0 and low > -INF:
+            bounds[k, 1] = min(high, low + gap / reduced[k] * (1.0 + 1e-9) + 4.0 * EPS * abs(low))
+        elif reduced[k] < 0.0 and high < INF:
+            bounds[k, 0] = max(low, high + gap / reduced[k] * (1.0 + 1e-9) - 4.0 * EPS * abs(high))
+
+
+NARROW_BY_DUALS = Kernel(_narrow_by_duals)
 BUILD_ROWS, SEPARATE = Kernel(_build_rows), Kernel(_separate)
 SAFE_BOUND, NODE_VALUES = Kernel(_safe_bound), Kernel(_node_values)

@@ -46,17 +46,16 @@ class Search:
         self.nodes = self.rounds = self.nodes_while_stuck = 0
         #: a bound that is known from elsewhere
         self.floor = -INF
-        self.reports = True
+        self.reports = self.descends = True
         self._tried: set[bytes] = set()
 
     def _bounder(self) -> BoxBounder | LinearBounder:
         if self.linear:
-            return LinearBounder(self.model, self.settings, self.control.seconds_left)
+            return LinearBounder(self.model, self.settings, self.control.seconds_left, self.local.run)
         return BoxBounder(self.model, self.settings)
 
     def cutoff(self) -> float:
-        # The margin keeps the gap within tolerance after it is rounded, or the best value falls.
-        return self.best.value - 0.99 * self.settings.tolerance(self.best.value)
+        return self.settings.cutoff(self.best.value)
 
     def bound(self, elsewhere: float = INF) -> float:
         """Ranges are narrowed against the best value, so that is a bound's limit."""
@@ -99,7 +98,7 @@ class Search:
         nodes, bounds = pool.take(int(count), dive)
         self.bounders += [self._bounder() for _ in range(threads - len(self.bounders))]
         tasks = [
-            functools.partial(bounder.process, nodes[k::threads].copy(), bounds[k::threads], self.best, self.cutoff())
+            functools.partial(bounder.process, nodes[k::threads].copy(), bounds[k::threads], self.best)
             for k, bounder in enumerate(self.bounders[: min(threads, len(nodes))])
         ]
         try:
@@ -122,7 +121,7 @@ class Search:
             for x in outcome.points:
                 self.best.offer(x)
         if self.best.value < before and self.best.x is not None:
-            if self.best.value < before - 1e-3 * abs(self.best.value):
+            if self.descends and self.best.value < before - 1e-3 * abs(self.best.value):
                 self.local.run(self.best.x)
             self.closed = min(self.closed, self.pool.prune(self.cutoff()))
         self.nodes_while_stuck += nodes * (self.stuck < self.cutoff() and self.stuck <= self.pool.least())
@@ -132,7 +131,7 @@ class Search:
         model, before = self.model, self.best.value
         share = self.bounders[0].local_share * (3.0 if self.best.x is None else 1.0)
         has_budget = self.local.evaluations < share * self.nodes + (150 if self.linear else 0)
-        if not self.pool.count or not (has_budget or self.nodes == 1):
+        if not (self.pool.count and self.descends and (has_budget or self.nodes == 1)):
             return
         points = [x for outcome in outcomes for x in outcome.points]
         if not self.linear:

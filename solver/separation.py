@@ -111,10 +111,13 @@ class Separation:
         objective = builder.linear([(builder.include(part.operations)[0], float(sign))])
         search = Search(Model(builder.finish([objective]), box, _NO_ROWS, whole), settings, self.control)
         search.reports = False
-        search.start([])
-        search.run(_SIDE_NODES)
+        if len(box) > 1:  # On a line, the nodes' own points are good enough and far cheaper.
+            search.start([])
+        search.descends = len(box) > 1
         if part.direction:
             self.finish(search)
+        else:
+            search.run(_SIDE_NODES)
         return search.answer()
 
     def _point(self, found: dict[int, list[Answer]]) -> Floats | None:

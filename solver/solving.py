@@ -23,7 +23,7 @@ _BOX_NODES, _TRIAL_NODES = 20_000, 300
 def _finish(search: Search, client: Any) -> None:
     if not search.linear:
         search.run(_BOX_NODES)
-        if search.is_open() and not search.control.stopped():
+        if search.bound() < search.cutoff() and not search.control.stopped():
             _try_linear(search, client)
     if client is not None and search.is_open():
         run_on_cluster(search, client)
@@ -53,7 +53,8 @@ def solve(problem: Problem, settings: Settings, control: Control, separate: bool
     finish = functools.partial(_finish, client=client)
     try:
         search.start([] if problem.start is None else [problem.start])
-        if separate and not len(problem.ranges) and search.is_open() and search.bound() < search.cutoff():
+        search.run(1)
+        if separate and not len(problem.ranges) and search.is_open() and not control.stopped():
             control.heartbeat = functools.partial(control.report, search.best.x, search.best.value, search.bound)
             solve_separated(search, finish)
         finish(search)

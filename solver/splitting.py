@@ -37,7 +37,7 @@ def centre(low: float, high: float) -> float:
 
 @inlined
 def can_split(low: float, high: float) -> bool:
-    return high - low > 8.0 * EPS * min(abs(low), abs(high)) + 1e-200
+    return high - low == INF or high - low > 8.0 * EPS * min(abs(low), abs(high)) + 1e-200
 
 
 @portable

@@ -73,7 +73,7 @@ def mcpp(text, point, lower, upper, multivariate=False):
     ]
     try:
         y = eval(text, {"m": pymcpp, "x": x})
-    except RuntimeError:
+    except (RuntimeError, TypeError):  # TypeError: x - x is a float, which its max cannot take
         return None
     finally:
         pymcpp.McCormick.options.MVCOMP_USE = False

@@ -211,7 +211,7 @@ def _select_between(
         shared = b.is_shared(name, fact, visible)
         operation = "select_shared" if shared else "select"
         b.code.append(Step(name, operation, [test.text, firsts[name], name], "routine"))
-        sites = (fact.sites if shared else frozenset()) | b.site(node, name)
+        sites = fact.sites | b.site(node, name)
         b.heap.hold(b.site(node, name), b.heap.part(fact) if b.holds_objects(fact) else Fact())
         level = max(b.level(test), b.level(fact), MIXED)
         b.facts[name] = Fact(level, sites, boolean=fact.boolean)

@@ -63,7 +63,7 @@ def lower(b: Builder, node: Node) -> Operand:
     # Filling a list of its own is no change that others could see.
     own = b.heap.same(value.fact)
     b.changes[trial[3] :] = [change for change in b.changes[trial[3] :] if change[0] != own]
-    if b.is_constant(node) and not records(code) and b.rewrites == trial[1]:
+    if b.is_constant(node) and not b.level(value) and not records(code) and b.rewrites == trial[1]:
         b.temporaries, b.facts = trial[0], trial[2]
         text = b.verbatim(node)
         bracketed = text if node.label != "generator" or node in b.consumed else f"({text})"

@@ -11,7 +11,7 @@ from ..rules import steps as jumps
 from ..rules.floats import inlined, portable
 from ..rules.planes import Relaxation
 from ..values import asarray
-from .containers import SCALARS, UNSET_TYPE, is_active, leaves_of, refill, unsupported
+from .containers import SCALARS, UNSET_TYPE, as_value, is_active, leaves_of, refill, unsupported
 from .jit import overload
 from .memory import load_int, store_int, store_quad
 from .tape import (
@@ -72,7 +72,7 @@ def _leave(tape: Any) -> Any:
 @overload(branches.enter)
 def _enter(tape: Any, condition: Any, holds: Any) -> Any:
     def enter(tape: Any, condition: Any, holds: bool) -> bool:
-        c = complex(condition)
+        c = as_value(condition)
         if c.imag == 0.0:
             if (c.real != 0.0) != holds:
                 return False
@@ -90,7 +90,7 @@ def _enter_where(tape: Any, condition: Any, holds: Any) -> Any:
     def enter(tape: Any, condition: Any, holds: bool) -> None:
         certain, possible = True, False
         for c in asarray(condition).flatten():
-            low, high = _range(tape, complex(c))[:2]
+            low, high = _range(tape, as_value(c))[:2]
             certain &= low > 0.0 if holds else high < 1.0
             possible |= high > 0.0 if holds else low < 1.0
         _open(tape.header, certain, possible)
@@ -152,7 +152,7 @@ def _selected_by_type(tape: Any, condition: Any, x: Any, y: Any) -> Any:
     if x == UNSET_TYPE:
         return lambda tape, condition, x, y: y
     if isinstance(x, SCALARS) and isinstance(y, SCALARS):
-        return lambda tape, condition, x, y: _select_scalar(tape, condition, complex(x), complex(y))
+        return lambda tape, condition, x, y: _select_scalar(tape, condition, as_value(x), as_value(y))
     if isinstance(x, types.Array) and isinstance(y, types.Array):
         return of_arrays
     if isinstance(x, types.BaseTuple) and isinstance(y, types.BaseTuple) and len(x) == len(y):
@@ -162,7 +162,7 @@ def _selected_by_type(tape: Any, condition: Any, x: Any, y: Any) -> Any:
 
 def _select(tape: Any, condition: Any, x: Any, y: Any) -> Any:
     start = reverse.begin(tape)
-    result = _selected(tape, complex(condition), x, y)
+    result = _selected(tape, as_value(condition), x, y)
     reverse.end(tape, start)
     return result
 
@@ -208,7 +208,7 @@ def _merge(tape: Any, condition: Any, first: Any) -> Any:
     def merge(tape: Any, condition: Any, first: Any) -> None:
         start, leaves = reverse.begin(tape), leaves_of(first[0])
         for k in range(len(leaves)):
-            leaves[k] = _select_scalar(tape, complex(condition), first[1][k], leaves[k])
+            leaves[k] = _select_scalar(tape, as_value(condition), first[1][k], leaves[k])
         refill(first[0], leaves, 0)
         reverse.end(tape, start)
 

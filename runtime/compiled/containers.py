@@ -12,7 +12,7 @@ from numba.core.imputils import lower_constant
 
 from .. import checkpoints, helpers, values
 from ..rules.floats import portable
-from .jit import overload
+from .jit import intrinsic, overload
 from .tape import compiled_only
 
 SCALARS = (types.Number, types.Boolean)
@@ -50,6 +50,12 @@ def is_active(kind: Any) -> bool:
     if isinstance(kind, types.Array | types.List):
         return is_active(kind.dtype)
     return isinstance(kind, types.Complex)
+
+
+@intrinsic
+def as_value(context: Any, x: Any) -> Any:
+    """A number of any type as a value. Unlike complex(x), it takes literal truth values."""
+    return types.complex128(types.complex128), lambda context, builder, signature, given: given[0]
 
 
 def unsupported(what: str) -> TypingError:
@@ -138,6 +144,11 @@ def _full(shape: Any, value: Any) -> Any:
 @overload(helpers.padded, inline=False)
 def _padded(items: Any, last: Any) -> Any:
     return lambda items, last: np.append(values.asarray(items), last)
+
+
+@overload(helpers.iterator)
+def _iterator(items: Any) -> Any:
+    return lambda items: iter(items)
 
 
 @overload(helpers.listed)

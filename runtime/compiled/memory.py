@@ -119,3 +119,15 @@ def as_pointer(context: Any, address: Any) -> Any:
         return builder.inttoptr(arguments[0], _DOUBLE.as_pointer())
 
     return types.CPointer(types.float64)(types.int64), emit
+
+
+@intrinsic
+def rarely(context: Any, condition: Any) -> Any:
+    """The condition, with a hint that keeps the code it guards out of the hot path."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bit = ir.IntType(1)
+        expect = builder.module.declare_intrinsic("llvm.expect", [bit], ir.FunctionType(bit, [bit, bit]))
+        return builder.call(expect, [arguments[0], bit(0)])
+
+    return types.boolean(types.boolean), emit

@@ -20,8 +20,8 @@ from .. import steps
 from ..constants import inner_function, is_library, names_in
 from ..errors import BackendError
 from ..places import GENERATED
-from ..values import closure_of
-from . import integers
+from ..values import asarray, closure_of
+from . import idioms
 from .jit import inner
 from .tape import at, pull_step
 from .. import reverse
@@ -29,23 +29,46 @@ from .. import reverse
 #: Steps that cannot leave a domain need no line number.
 _TOTAL = frozenset("add sub mul neg iadd isub imul total exp sin cos square select".split())
 _CHECKED = {ast.Mult: "multiply", ast.Pow: "power", ast.LShift: "shift"}
+_JOINING = ("concatenate", "stack", "hstack", "vstack", "column_stack")
 #: Numba's time grows much faster than straight-line code does.
 MOST_LINES = 1500
 
 
-def plain_constant(value: Any, name: str) -> Any:
-    """A constant in a form that Numba types with the same meaning."""
-    if isinstance(value, np.ndarray | np.generic):
-        if value.dtype in (np.float64, np.int64, np.bool_) and type(value).__module__ == "numpy" and not isinstance(value, np.matrix):
+def plain_constant(value: Any, name: str, only_read: bool = False) -> Any:
+    """A constant in a form that Numba types with the same meaning.
+
+    `only_read` says that no arithmetic on constants uses it, so a list may become an array,
+    and a short float a long one.
+    """
+    if isinstance(value, np.generic) or type(value) is np.ndarray:
+        if value.dtype in (np.float64, np.int64, np.bool_):
             return value
+        if only_read and value.dtype.kind in "fi" and value.dtype.itemsize < 8:
+            return value.astype(float if value.dtype.kind == "f" else np.int64)
     elif value is None or type(value) in (float, bool, str) or (type(value) is int and abs(value) < 2**62):
         return value
     elif type(value) in (list, tuple) and len(value) <= 256:
-        items = [plain_constant(item, name) for item in value]
+        items = [plain_constant(item, name, only_read) for item in value]
         mixed = {type(item) for item in items} == {int, float} and type(value) is list
         return tuple(map(float, items) if mixed else items)
+    elif type(value) in (list, tuple) and only_read and {type(item) for item in value} <= {int, float}:
+        return plain_constant(np.array(value), name)
     kind = f"{value.dtype} array" if isinstance(value, np.ndarray) else type(value).__name__
     raise BackendError(f"the constant `{name}` is a {kind}, which Numba cannot take")
+
+
+def _only_read(tree: ast.AST) -> set[str]:
+    """The names whose every use is to measure them, or to give them or their items to a step."""
+    harmless: set[ast.AST] = set()
+    for node in ast.walk(tree):
+        callee = getattr(node, "func", None)
+        if isinstance(node, ast.Call) and (isinstance(callee, ast.Attribute) and getattr(callee.value, "id", "").startswith("mc") or getattr(callee, "id", "") == "len"):
+            for argument in node.args:
+                while isinstance(argument, ast.Subscript):
+                    argument = argument.value
+                harmless.add(argument)
+    names = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
+    return {node.id for node in names} - {node.id for node in names if node not in harmless}
 
 
 @functools.lru_cache(maxsize=8)
@@ -145,6 +168,26 @@ class _Rewriter(ast.NodeTransformer):
             return node
         return _call(_CHECKED[type(node.op)], node.left, node.right)
 
+    def visit_GeneratorExp(self, node: ast.GeneratorExp) -> Any:
+        return self.generic_visit(ast.ListComp(node.elt, node.generators))
+
+    def visit_Subscript(self, node: ast.Subscript) -> Any:
+        self.generic_visit(node)
+        if isinstance(node.slice, ast.List):
+            node.slice = _call("asarray", node.slice)
+        return node
+
+    def visit_Call(self, node: ast.Call) -> Any:
+        self.generic_visit(node)
+        callee, plain = node.func, len(node.args) == 1 and not node.keywords
+        if isinstance(callee, ast.Name) and self.space.get(callee.id, reversed) is reversed:
+            if callee.id == "reversed" and plain:
+                return _call("backwards", node.args[0])
+        if getattr(callee, "attr", "") in _JOINING and node.args and isinstance(node.args[0], ast.List | ast.Tuple):
+            parts = [_call("asarray", part) for part in node.args[0].elts]
+            node.args[0] = ast.Tuple(list(parts), ast.Load())
+        return node
+
     def visit_Raise(self, node: ast.Raise) -> Any:
         # Numba cannot format messages. The caller runs Python again to get the real error.
         return ast.Raise(ast.Name("RuntimeError", ast.Load()), None)
@@ -193,14 +236,15 @@ class Sources:
         rebuilt.__name__ = rebuilt.__qualname__ = function.__name__.strip("<>")
         names = names_in(rebuilt.__code__)
         reads = {n.id for n in ast.walk(tree) if isinstance(n, ast.Name)} - set(rebuilt.__code__.co_varnames)
+        only_read = _only_read(tree)
         for name in sorted(reads & live.keys() - space.keys()):
-            space[name] = self._value(live[name], name, names)
+            space[name] = self._value(live[name], name, names, name in only_read)
         defaults = function.__defaults__ or ()
         rebuilt.__defaults__ = tuple(self._value(v, "a default", names) for v in defaults) or None
         self._done[id(function)] = inner(rebuilt, boundscheck=True)
         return self._done[id(function)]
 
-    def _value(self, value: Any, name: str, names: list[str]) -> Any:
+    def _value(self, value: Any, name: str, names: list[str], only_read: bool = False) -> Any:
         value = inner_function(value)
         self.digest.update(name.encode())
         if is_library(value):
@@ -213,7 +257,7 @@ class Sources:
             members = [member for member in names if member in vars(value) and member != name]
             vars(module).update({m: self._value(vars(value)[m], m, []) for m in members})
             return module
-        plain = copy.deepcopy(plain_constant(value, name))
+        plain = copy.deepcopy(plain_constant(value, name, only_read))
         self._digest(plain)
         return plain
 
@@ -232,11 +276,13 @@ _INJECTED = {
     f"_subtangent_{name}": function
     for name, function in {
         "at": at,
+        "asarray": asarray,
+        "backwards": idioms.backwards,
         "pull_step": pull_step,
         "push": reverse.push,
         "elemental": steps.elemental,
-        "multiply": integers.multiply,
-        "power": integers.power,
-        "shift": integers.shift,
+        "multiply": idioms.multiply,
+        "power": idioms.power,
+        "shift": idioms.shift,
     }.items()
 }

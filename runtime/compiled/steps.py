@@ -13,7 +13,7 @@ from ..rules.arithmetic import plus
 from ..rules.floats import inlined, portable
 from ..rules.planes import IDENTITY, constant
 from ..values import asarray
-from .containers import SCALARS, SEQUENCES, is_active, unsupported
+from .containers import SCALARS, SEQUENCES, as_value, is_active, unsupported
 from .jit import cached, overload
 from .matrices import by_matrix
 from .tape import (
@@ -47,8 +47,8 @@ def shape_of(x: Any) -> Any:
 @overload(element)
 def _element(x: Any, k: Any) -> Any:
     if isinstance(x, types.Array):
-        return lambda x, k: complex(x[k if len(x) > 1 else 0])
-    return lambda x, k: complex(x)
+        return lambda x, k: as_value(x[k if len(x) > 1 else 0])
+    return lambda x, k: as_value(x)
 
 
 @overload(spread, inline=False)
@@ -100,7 +100,7 @@ def _declare_elementwise(index: int, step: Any, scalar: Any, plain: Any) -> None
 
     def on_scalars(tape: Any, x: Any, y: Any = 0.0, z: Any = 0.0) -> Any:
         start_step(tape)
-        return one(tape, complex(x), complex(y), complex(z))
+        return one(tape, as_value(x), as_value(y), as_value(z))
 
     def over_vectors(tape: Any, x: Any, y: Any, z: Any) -> Any:
         length = _common_length(_common_length(shape_of(x)[0], shape_of(y)[0]), shape_of(z)[0])

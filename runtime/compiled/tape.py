@@ -19,6 +19,7 @@ from .. import reverse, scalars, values
 from ..rules.floats import inlined, portable
 from ..rules.planes import Block, Relaxation, constant
 from ..rules.registry import Rule
+from ..values import is_constant
 from .jit import overload
 from .memory import (
     DIRECTIONS,
@@ -30,6 +31,7 @@ from .memory import (
     load_float,
     load_int,
     load_quad,
+    rarely,
     store_float,
     store_int,
     store_quad,
@@ -121,7 +123,7 @@ def _overflow(header: int, buffer: int) -> int:
 def claim(header: int, buffer: int, capacity: int, count: int) -> int:
     """The position of `count` new entries in a buffer."""
     position: int = load_int(header, buffer)
-    if position + count > capacity:
+    if rarely(position + count > capacity):
         position = _overflow(header, buffer)
     store_int(header, buffer, position + count)
     return position
@@ -135,7 +137,7 @@ def handle(slot: int, number: float) -> complex:
 @inlined
 def slot_of(tape: Buffers, x: complex) -> int:
     slot: int = bits_of(x.imag) - SIGNATURE
-    if np.uint64(slot) >= np.uint64(tape.slot_capacity):
+    if rarely(np.uint64(slot) >= np.uint64(tape.slot_capacity)):
         fail(tape.header, NOT_A_VALUE)
         return 0
     return slot
@@ -143,7 +145,7 @@ def slot_of(tape: Buffers, x: complex) -> int:
 
 @inlined
 def relaxation(tape: Buffers, x: complex) -> Relaxation:
-    if x.imag == 0.0:
+    if is_constant(x):
         return constant(x.real)
     stored: Relaxation = load_quad(tape.values, 4 * slot_of(tape, x))
     return stored
@@ -157,7 +159,7 @@ def at(tape: Buffers, line: int) -> None:
 
 @overload(values.is_constant)
 def _is_constant(x: Any) -> Any:
-    return lambda x: x.imag == 0.0
+    return lambda x: bits_of(x.imag) == 0
 
 
 @overload(values.number)
@@ -167,7 +169,7 @@ def _number(x: Any) -> Any:
 
 @overload(values.same)
 def _same(x: Any, y: Any) -> Any:
-    return lambda x, y: x.imag == y.imag
+    return lambda x, y: rarely(bits_of(x.imag) == bits_of(y.imag))
 
 
 @overload(bar_width)
@@ -199,13 +201,15 @@ def _link(tape: Any, result: Any, x: Any, slopes: Any) -> Any:
     _, width, edge_width = WIDTHS[mode_of(tape)]
 
     def forward(tape: Buffers, result: int, x: complex, slopes: Block) -> None:
-        if x.imag != 0.0:
+        if not is_constant(x):
             add_tangents(tape.bars, width * result, width * slot_of(tape, x), slopes)
 
     def save(tape: Buffers, result: int, x: complex, slopes: Block) -> None:
-        if x.imag != 0.0:
+        if not is_constant(x):
+            # Where there are relaxations, reading the operand's has checked its slot.
+            slot = bits_of(x.imag) & 0xFFFFFFFF if width == 4 else slot_of(tape, x)
             word = edge_width * claim(tape.header, EDGES, tape.edge_capacity, 1)
-            store_int(tape.edges, word, (result << 32) | slot_of(tape, x))
+            store_int(tape.edges, word, (result << 32) | slot)
             if width == 4:
                 store_quad(tape.edges, word + 1, slopes)
             else:
@@ -226,10 +230,10 @@ def _relaxing(rule: Rule) -> Any:
 
     def unary(tape: Buffers, operands: Any, parameter: float) -> complex:
         (x,) = operands
-        if x.imag == 0.0:
+        if rarely(is_constant(x)):
             return complex(jet(x.real, parameter)[0])
         a = relaxation(tape, x)
-        if inside is not None and not inside(a, parameter):
+        if inside is not None and rarely(not inside(a, parameter)):
             _leaves_domain(tape.header, code, a, a)
         value, slopes = relax(a, parameter)
         result = new_slot(tape, value)
@@ -238,10 +242,10 @@ def _relaxing(rule: Rule) -> Any:
 
     def binary(tape: Buffers, operands: Any, parameter: float) -> complex:
         x, y = operands
-        if x.imag == 0.0 and y.imag == 0.0:
+        if rarely(is_constant(x) and is_constant(y)):
             return complex(jet(x.real, y.real, parameter)[0])
         a, b = relaxation(tape, x), relaxation(tape, y)
-        if inside is not None and not inside(a, b, parameter):
+        if inside is not None and rarely(not inside(a, b, parameter)):
             _leaves_domain(tape.header, code, a, b)
         value, by_x, by_y = relax(a, b, parameter)
         result = new_slot(tape, value)
@@ -267,10 +271,10 @@ def _differentiating(rule: Rule, quiet: bool) -> Any:
     def unary(tape: Buffers, operands: Any, parameter: float) -> complex:
         (x,) = operands
         a = (x.real, x.real, x.real, x.real)
-        if inside is not None and (quiet or x.imag != 0.0) and not inside(a, parameter):
+        if inside is not None and (quiet or not is_constant(x)) and rarely(not inside(a, parameter)):
             _leaves_domain(tape.header, code, a, a)
         y, slope, _ = jet(x.real, parameter)
-        if quiet or x.imag == 0.0:
+        if quiet or is_constant(x):
             return complex(y)
         result = new_slot(tape, a)
         link(tape, result, x, (slope, 0.0, 0.0, slope))
@@ -279,8 +283,8 @@ def _differentiating(rule: Rule, quiet: bool) -> Any:
     def binary(tape: Buffers, operands: Any, parameter: float) -> complex:
         x, y = operands
         a, b = (x.real, x.real, x.real, x.real), (y.real, y.real, y.real, y.real)
-        active = x.imag != 0.0 or y.imag != 0.0
-        if inside is not None and (quiet or active) and not inside(a, b, parameter):
+        active = not (is_constant(x) and is_constant(y))
+        if inside is not None and (quiet or active) and rarely(not inside(a, b, parameter)):
             _leaves_domain(tape.header, code, a, b)
         at = jet(x.real, y.real, parameter)
         if quiet or not active:
@@ -320,7 +324,7 @@ def _push(tape: Any, path: Any) -> Any:
 def _pop(tape: Any) -> Any:
     def pop(tape: Buffers) -> int:
         top = load_int(tape.header, MARKS) - 1
-        if top < 0:  # after a failure
+        if rarely(top < 0):  # after a failure
             return 0
         store_int(tape.header, MARKS, top)
         path: int = load_int(tape.marks, top)
@@ -376,14 +380,24 @@ def _pull(tape: Any, edge: Any) -> Any:
     return blocks if mode_of(tape) is Adjoint else numbers
 
 
+@portable
+def _pull_all(tape: Any, start: int, end: int) -> None:
+    for edge in range(end - 1, start - 1, -1):
+        pull(tape, edge)
+
+
 @inlined
 def pull_step(tape: Any) -> None:
     """The lines of the reverse sweep that undo one step, run as one."""
     start, edge = reverse.pop(tape), load_int(tape.header, EDGES)
-    while edge > start:
-        edge -= 1
-        pull(tape, edge)
-    store_int(tape.header, EDGES, edge)
+    if edge - start == 2:  # The usual counts need no loop.
+        pull(tape, edge - 1)
+        pull(tape, start)
+    elif edge - start == 1:
+        pull(tape, start)
+    else:
+        _pull_all(tape, start, edge)
+    store_int(tape.header, EDGES, start)
 
 
 @inlined

@@ -164,8 +164,7 @@ class _Translator:
         signature = ir.FunctionType(ir.VoidType(), [DOUBLE.as_pointer(), *leaves(parameters)])
         self.function = ir.Function(module, signature, module.get_unique_name(code.co_name.strip("<>") + ".rule"))
         self.function.linkage = "internal"
-        if TRANSLATED.get(function, True):
-            self.function.attributes.add("alwaysinline")
+        self.function.attributes.add("alwaysinline" if TRANSLATED.get(function, True) else "noinline")
         self.outer = {"abs": abs, "bool": bool} | function.__globals__ | closure_of(function)
         entry, body = (self.function.append_basic_block() for _ in range(2))
         ir.IRBuilder(entry).branch(body)

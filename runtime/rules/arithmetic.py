@@ -94,17 +94,20 @@ def _inverted(x: Relaxation, p: float) -> Unary:
 
 
 @inlined
-def _below_corner(x: Relaxation, y: Relaxation, at_x: float, at_y: float) -> Plane:
+def _corner_plane(a: float, b: float, at_x: float, at_y: float) -> float:
     """The tangent plane of x*y at a corner. It is exact on both faces through that corner."""
-    a, b = under(x, at_y), under(y, at_x)
     first, second = at_y * (a - at_x), at_x * (b - at_y)
-    return (first + at_x * b if abs(first) < abs(second) else second + at_y * a), at_y, at_x
+    return first + at_x * b if abs(first) < abs(second) else second + at_y * a
+
+
+@inlined
+def _below_corner(x: Relaxation, y: Relaxation, at_x: float, at_y: float) -> Plane:
+    return _corner_plane(under(x, at_y), under(y, at_x), at_x, at_y), at_y, at_x
 
 
 @inlined
 def _above_corner(x: Relaxation, y: Relaxation, at_x: float, at_y: float) -> Plane:
-    plane = _below_corner(negated(x), y, -at_x, at_y)
-    return -plane[0], at_y, at_x
+    return _corner_plane(over(x, at_y), over(y, at_x), at_x, at_y), at_y, at_x
 
 
 @inlined
@@ -140,10 +143,41 @@ def _quotient_from(x: Relaxation, y: Relaxation, inverse: Unary, cv: Plane, cc: 
 
 
 @inlined
-def quotient(x: Relaxation, y: Relaxation, p: float) -> Binary:
+def signed_quotient(x: Relaxation, y: Relaxation, p: float) -> Binary:
     inverse = _inverted(y, p)
     cv, cc = _product_planes(x, inverse[0])
     return _quotient_from(x, y, inverse, cv, cc)
+
+
+@inlined
+def are_positive(x: Relaxation, y: Relaxation) -> bool:
+    """And of a size at which nothing in their quotient can overflow."""
+    return (smaller(x[0], y[0]) > 1e-70) & (x[1] + y[1] < 1e70)
+
+
+@inlined
+def positive_quotient(x: Relaxation, y: Relaxation, p: float) -> Binary:
+    """The usual case, at a quarter of the cost: every sign is known, and no cut is needed."""
+    most, least, tangent = 1.0 / y[0], 1.0 / y[1], 1.0 / y[3]
+    chord = smaller(larger(least + most * least * (y[1] - y[2]), least), most)
+    cv, other = _corner_plane(x[2], tangent, x[0], least), _corner_plane(x[2], tangent, x[1], most)
+    cv, cv_by_x, cv_at = (other, most, x[1]) if other > cv else (cv, least, x[0])
+    cc, other = _corner_plane(x[3], chord, x[0], most), _corner_plane(x[3], chord, x[1], least)
+    cc, cc_by_x, cc_at = (other, least, x[1]) if other < cc else (cc, most, x[0])
+    low, high = x[0] / y[1], x[1] / y[0]
+    return (
+        (low, high, smaller(larger(cv, low), high), larger(smaller(cc, high), low)),
+        (cv_by_x, 0.0, 0.0, cc_by_x),
+        (0.0, cv_at * (-tangent * tangent), cc_at * (-most * least), 0.0),
+    )
+
+
+_unusual_quotient = portable(lambda x, y, p: signed_quotient(x, y, p))
+
+
+@inlined
+def quotient(x: Relaxation, y: Relaxation, p: float) -> Binary:
+    return positive_quotient(x, y, p) if are_positive(x, y) else _unusual_quotient(x, y, p)
 
 
 @portable

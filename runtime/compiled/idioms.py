@@ -1,4 +1,4 @@
-"""Products and powers of constants. Python's integers never overflow, but Numba's do."""
+"""Python on constants that Numba lacks, or gets wrong: its integers overflow silently."""
 
 from __future__ import annotations
 
@@ -53,3 +53,15 @@ def _power(x: Any, y: Any) -> Any:
 @overload(shift)
 def _shift(x: Any, y: Any) -> Any:
     return lambda x, y: multiply(x, power(2, y))
+
+
+def backwards(items: Any) -> Any:
+    return reversed(items)
+
+
+@overload(backwards)
+def _backwards(items: Any) -> Any:
+    def of_range(items: range) -> range:
+        return range(items.start + (len(items) - 1) * items.step, items.start - items.step, -items.step)
+
+    return of_range if isinstance(items, types.RangeType) else lambda items: items[::-1]

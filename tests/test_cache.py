@@ -1,0 +1,51 @@
+"""Compiled code on disk is shared, never stale, and optional."""
+
+import concurrent.futures
+import os
+import sys
+
+SCRIPT = """
+    import sys, subtangent, model
+    from subtangent.runtime.compiled import jit
+    print(subtangent.relax(model.f).using("compiled").bounds(0, 1)[1], jit.compilations)
+"""
+MODEL = "from helper import gain\nK = {}\ndef f(x):\n    return K * gain(2) * x\n"
+
+
+def test_a_second_process_compiles_nothing_until_something_changes(folder):
+    def run(k, power):
+        folder.write("model.py", MODEL.format(k))
+        folder.write("helper.py", f"def gain(n):\n    return n**{power}\n")
+        return folder.python(SCRIPT).split()
+
+    assert run(1.5, 2)[0] == "6.0"
+    assert run(1.5, 2) == ["6.0", "0"]
+    assert run(2.5, 2)[0] == "10.0"
+    assert run(2.5, 3)[0] == "20.0"
+
+
+def test_four_processes_fill_one_empty_cache(folder):
+    folder.write("model.py", "def f(x):\n    return x + x\n")
+    script, cache = folder.write("script.py", SCRIPT), folder.path / "cache"
+
+    def run(_=None):
+        return folder.run(sys.executable, str(script), SUBTANGENT_CACHE=str(cache)).stdout.split()
+
+    with concurrent.futures.ThreadPoolExecutor(4) as pool:
+        assert [printed[0] for printed in pool.map(run, range(4))] == ["2.0"] * 4
+    assert run() == ["2.0", "0"]
+    for damaged in cache.glob("*/model-*/*"):
+        damaged.write_bytes(damaged.read_bytes()[:-9])
+    assert run() == ["2.0", "1"]
+
+
+def test_no_cache_can_be_written(folder):
+    folder.write("model.py", "def f(x):\n    return x\n")
+    assert folder.python(SCRIPT, SUBTANGENT_CACHE=os.devnull).split()[0] == "1.0"
+
+
+def test_rule_codes_do_not_depend_on_the_order_of_imports(folder):
+    """Cached kernels know rules only by their codes."""
+    listing = "\nfrom subtangent.operations.dispatch import RULES\nprint([r.name for r in RULES])"
+    firsts = ("from subtangent import xlogx", "from subtangent import elemental", "import subtangent.format1")
+    assert len({folder.python(first + listing) for first in firsts}) == 1
