@@ -111,7 +111,7 @@ def first_failure(
                     (f"the subtangent of {name} cuts the function", sign * (plane - values), terms + np.abs(values), samples),
                     (f"{name} is not {('convex', 'concave')[side]}", sign * (plane[: len(own)] - own), 1e3 * (1.0 + terms[: len(own)] + np.abs(own)), points),
                 ]
-            for check, excess, scale, where in checks:
+            for check, excess, scale, where in sorted(checks, key=lambda check: "is not" in check[0]):
                 for k, output in np.argwhere(excess > TOLERANCE * (1.0 + scale))[:1]:
                     return defined, (check, point, where[k], int(output), float(excess[k, output]))
     return defined, None

@@ -35,6 +35,7 @@ from .runtime.helpers import (
     listed,
     namespace,
     padded,
+    widen_if_new,
 )
 from .runtime.places import GENERATED
 from .runtime.program import Program

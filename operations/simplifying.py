@@ -44,8 +44,9 @@ def _merged(builder: ListBuilder, node: Node, new: Sequence[int]) -> int:
 class Collector:
     """Copies a list, multiplying out nested sums. `finish_sum` decides what each becomes."""
 
-    def __init__(self, source: Operations) -> None:
+    def __init__(self, source: Operations, shared_terms: int = _SHARED_TERMS) -> None:
         self.source, self.builder = source, ListBuilder(source.variables)
+        self.shared_terms = shared_terms
         self.uses, self.exact = source.uses(), feeds_jumps(source)
         self.new = list(range(source.variables))
         self.sums: dict[int, Terms] = {}
@@ -80,7 +81,7 @@ class Collector:
             inner, made = self.sums.get(operand), self.builder.nodes[self.new[operand]]
             if inner is not None and self.inner[operand] and len(inner) > len(terms) and weight == 1.0:
                 terms, inner = self.sums.pop(operand), terms  # Adding to the larger keeps it linear.
-            elif inner is None or not (self.inner[operand] or len(inner) <= _SHARED_TERMS):
+            elif inner is None or not (self.inner[operand] or len(inner) <= self.shared_terms):
                 is_number = made.code == CONSTANT and abs(made.parameter) < float("inf")
                 inner = {ONE: made.parameter} if is_number else {self.new[operand]: 1.0}
             for term, factor in inner.items():

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from ..runtime.rules import arithmetic, curves
 from .graph import CONSTANT, LINEAR, ListBuilder, Operations
 from .relaxing import MUL
-from .simplifying import ONE, collected, feeds_jumps, product_of
+from .simplifying import ONE, Collector, feeds_jumps, product_of
 
 #: (i, j) -> the coefficient of x[i]*x[j], with i <= j, where ONE stands for the number 1
 Polynomial = dict[tuple[int, int], float]
@@ -55,7 +55,7 @@ def components(masks: Sequence[int]) -> list[list[int]]:
 
 def regrouped(original: Operations) -> Operations:
     """An equal list, where the terms or factors that share variables have a node of their own."""
-    source = collected(original)
+    source = Collector(original, shared_terms=0).run()  # A shared sum may be a separator.
     masks, uses, exact = variable_masks(source), source.uses(), feeds_jumps(source)
     builder, new = ListBuilder(source.variables), list(range(source.variables))
     factors: dict[int, list[int]] = {}

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .constants import inner_function
-from .values import asarray
+from .values import asarray, widen
 
 _OPERATORS = {
     "+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv,
@@ -60,3 +60,8 @@ def namespace(**members: Any) -> types.ModuleType:
 
 def default(function: Any, parameter: str) -> Any:
     return inspect.signature(inner_function(function)).parameters[parameter].default
+
+
+def widen_if_new(converted: Any, source: Any) -> Any:
+    """`widen`, for a conversion that made a new array and did not return a part of its source."""
+    return converted if isinstance(source, np.ndarray) and converted.dtype == source.dtype else widen(converted)

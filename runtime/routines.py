@@ -12,7 +12,7 @@ from . import steps
 from .reverse import begin, end, guarded
 from .rules.floats import portable
 from .steps import add, div, maximum, minimum, mul, sub, total, unit_step
-from .values import asarray, constant
+from .values import asarray, constant, floats
 
 Routine = Callable[..., Any]
 absolute, square = steps.ELEMENTALS["absolute"], steps.ELEMENTALS["square"]
@@ -223,3 +223,37 @@ def diff(tape: Any, x: Any, order: int, axis: int) -> Any:
     for _ in range(order):
         lanes = sub(tape, lanes[..., 1:], lanes[..., :-1])
     return np.swapaxes(lanes, axis, -1)
+
+
+@routine
+def sort(tape: Any, x: Any) -> Any:
+    """A vector in rising order, by rounds that exchange neighbours."""
+    items = floats(x).copy()
+    if items.ndim != 1:
+        raise ValueError("only a vector can be sorted here")
+    for turn in range(len(items)):
+        for k in range(turn % 2, len(items) - 1, 2):
+            a, b = items[k], items[k + 1]
+            items[k], items[k + 1] = minimum(tape, a, b), maximum(tape, a, b)
+    return items
+
+
+@routine
+def remainder(tape: Any, x: Any, size: float) -> Any:
+    """x % size. Only for a power of two does this round as Python does."""
+    return sub(tape, x, mul(tape, steps.floor(tape, div(tape, x, size)), size))
+
+
+@routine
+def cross(tape: Any, a: Any, b: Any) -> Any:
+    u, v = asarray(a), asarray(b)
+    if u.shape != (3,) or v.shape != (3,):
+        raise ValueError("np.cross needs two vectors of length 3 here")
+    return sub(tape, mul(tape, np.roll(u, -1), np.roll(v, 1)), mul(tape, np.roll(u, 1), np.roll(v, -1)))
+
+
+@routine
+def trapezoid(tape: Any, y: Any, widths: Any) -> Any:
+    heights = asarray(y)
+    areas = mul(tape, widths, add(tape, heights[..., 1:], heights[..., :-1]))
+    return total(tape, div(tape, areas, 2.0), -1)

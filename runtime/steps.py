@@ -141,9 +141,13 @@ def _is_constant_matrix(x: Any) -> bool:
     return bool(x.ndim == 2 and x.size and x.dtype.kind in "fiub" and np.isfinite(x).all())
 
 
+def _dense(x: Any) -> Any:
+    return asarray(x.toarray() if hasattr(x, "toarray") else x)
+
+
 def product_of_matrices(tape: Tape, a: Any, b: Any) -> Any:
     """a @ b. It is several steps, so `routines.matmul` joins them."""
-    a, b = (asarray(x.toarray() if hasattr(x, "toarray") else x) for x in (a, b))
+    a, b = _dense(a), _dense(b)
     if a.dtype != object and b.dtype != object:
         return widen(a @ b)
     if not a.ndim or not b.ndim or a.shape[-1] != b.shape[max(-2, -b.ndim)]:
@@ -159,9 +163,10 @@ def product_of_matrices(tape: Tape, a: Any, b: Any) -> Any:
 
 
 def dot_product(tape: Tape, a: Any, b: Any) -> Any:
-    ranks = asarray(a).ndim, asarray(b).ndim
+    a, b = _dense(a), _dense(b)
+    ranks = a.ndim, b.ndim
     if 0 in ranks:
-        return mul(tape, asarray(a), asarray(b))
+        return mul(tape, a, b)
     if ranks[1] > 2:
         raise UnsupportedCode("np.dot with a second operand of rank 3 or more", "Use `@`.")
     return product_of_matrices(tape, a, b)

@@ -48,7 +48,10 @@ class Value:
     def copy(self) -> Value:
         return self
 
-    item = copy
+    def __deepcopy__(self, memo: object) -> Value:
+        return self
+
+    item = __copy__ = copy
     T = real = property(copy)
 
     __index__ = __int__ = _refusal(

@@ -4,8 +4,6 @@
 # format:  1
 """McCormick relaxations and their subgradients, in forward and in adjoint mode."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from subtangent import format1 as mc

@@ -57,6 +57,8 @@ class Separation:
     def __init__(self, model: Model, control: Control, finish: Finisher) -> None:
         self.model, self.control, self.finish = model, control, finish
         self.parts: list[_Part] = []
+        #: The tighter tolerances of a later try may be out of reach, so it has few nodes.
+        self.retrying = False
         source = structure.regrouped(model.written)
         (top,), uses = source.outputs, source.uses()
         self.ranges = np.zeros((len(source.nodes), 2))
@@ -114,7 +116,7 @@ class Separation:
         if len(box) > 1:  # On a line, the nodes' own points are good enough and far cheaper.
             search.start([])
         search.descends = len(box) > 1
-        if part.direction:
+        if part.direction and not self.retrying:
             self.finish(search)
         else:
             search.run(_SIDE_NODES)
@@ -163,4 +165,4 @@ def solve_separated(search: Search, finish: Finisher) -> None:
                 search.local.run(answer.x)
         if not search.is_open() or search.control.stopped() or not search.best.value - search.floor < 0.5 * before:
             return
-        share *= 1e-3
+        share, separation.retrying = 1e-3 * share, True

@@ -1,5 +1,6 @@
 """Numeric Python as people write it. Each public function takes four variables in [0.5, 2]."""
 
+import copy
 import functools
 import itertools
 import math
@@ -12,6 +13,7 @@ from math import pi
 
 import numpy
 import numpy as np
+import scipy.sparse
 import scipy.special
 from numpy import linalg as la
 
@@ -93,6 +95,11 @@ class _Model:
     @staticmethod
     def negative(t):
         return -t
+
+
+class _Steeper(_Model):
+    def shifted(self, t):
+        return super().shifted(t) * self.gain
 
 
 class _Tank:
@@ -386,7 +393,27 @@ def rounding(x):
     return np.floor(x[0] * 3) + math.ceil(x[1]) + round(x[2] * 2) + np.sign(x[3] - 1) + int(x[0])
 
 
+def more_numpy(x):
+    y = np.asarray(WEIGHTS, dtype=float)
+    y[:] += np.sort(x)
+    z = copy.deepcopy(x)
+    z[0] = sorted(x)[1] + x[0] % 1 + x[1] // 0.5
+    parts = np.cross(x[:3], z[1:])[0] + np.trapezoid(y, dx=0.5) + np.ptp(x) + np.maximum.reduce(z)
+    return parts + np.sum(scipy.sparse.csr_array(MATRIX).dot(x)) + x[0]
+
+
+def inheritance(x):
+    return _Steeper(2.0).shifted(x[0]) + _Steeper(x[1]).shifted(x[2])
+
+
 # Branches on variables
+
+
+def masks(x):
+    y, large = x - 1, x > 1.4
+    y[y < 0] = 0
+    y[large] += np.log(x[large] - 1.3) * 2
+    return np.sum(y) + np.select([x < 1, x < 1.5], [x, 2 * x], default=1.0).sum()
 
 
 def if_elif_else(x):

@@ -108,7 +108,7 @@ def test_changed_constants_give_new_results(backend):
     for change in (lambda: data.fill(3), lambda: module.W.fill(5), lambda: setattr(module, "K", 7.0)):
         change()
         seen.append(relaxed.bounds(0, 1, d=data)[1])
-    assert seen == [2, 6, 30, 210]
+    assert seen == [2, 6, 30, 105]
 
 
 def test_changed_objects_and_helpers_give_new_results():
@@ -202,4 +202,4 @@ def test_an_extremum_is_found():
 def test_verify_finds_a_broken_promise():
     report = subtangent.verify(lambda x: subtangent.within(x, 0, 1), 0, 2)
     assert not report.ok and report.counterexample.at > 1
-    assert "cuts the function" in report.counterexample.check
+    assert report.counterexample.check == "the upper bound cuts the function"

@@ -14,10 +14,10 @@ CASES = {
     "index": ("t = 0\nt = x[int(x[0])]", "np.where"),
     "mask": ("t = 0\nt = x[x > 0]", "np.where"),
     "range": ("t = 0\nfor i in range(int(x[0])): t += i", "constants"),
-    "sort": ("t = 0\nt = sorted(x)[0]", "min and max"),
+    "median": ("t = 0\nt = np.median(x)", "min and max"),
     "argmax": ("t = 0\nt = x.argmax()", "index"),
     "unknown function": ("t = 0\nt = math.gamma(x[0])", "subtangent.elemental"),
-    "modulo": ("t = 0\nt = x[0] % 2", "np.floor"),
+    "modulo": ("t = 0\nt = x[0] % 3", "np.floor"),
     "out": ("t = np.zeros(2)\nnp.exp(x, out=t)", "Leave it out"),
     "dtype": ("t = 0\nt = np.array(x, dtype=int)", "dtype=float"),
     "key": ("t = 0\nt = max(x, key=abs)", "min or max"),
@@ -46,12 +46,12 @@ def test_refused_at_its_line(name):
 
 
 def test_one_run_reports_every_refusal_with_a_caret():
-    source = "def g(v):\n    return v % 2\ndef f(x):\n    a = 1 + sorted(x)[0]\n    return g(a) + x // 2\n"
+    source = "def g(v):\n    return v % 3\ndef f(x):\n    a = 1 + divmod(x, 3)\n    return g(a) + x // 3\n"
     with pytest.raises(subtangent.UnsupportedCode) as caught:
         subtangent.relax(module_from(source).f)
     message = str(caught.value)
     assert [place in message for place in (":2:12:", ":4:13:", ":5:19:")] == [True] * 3
-    assert "    a = 1 + sorted(x)[0]\n            ^" in message
+    assert "    a = 1 + divmod(x, 3)\n            ^" in message
 
 
 def test_data_taken_for_a_variable_suggests_wrt():

@@ -117,7 +117,7 @@ def _method(
             b.change(owner.fact, CONSTANT, root_name(callee))
         value = _on_constants(b, node, function, arguments)
         return expressions.made_here(b, node, value) if method in library.DRAWS else value
-    if f"numpy.{method}" in library.HANDLERS and hasattr(np.ndarray, method):
+    if f"numpy.{method}" in library.HANDLERS and hasattr(np.ndarray, method) and method != "sort":
         return library.apply(b, node, f"numpy.{method}", [owner, *arguments], [callee, *node.children[1:]])
     if hasattr(np.ndarray, method) or hasattr(list, method):
         if level < ACTIVE and not most:

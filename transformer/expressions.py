@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -158,6 +160,10 @@ def _shallow(fact: Fact, depth: int = 3) -> Fact:
     return replace(fact, items=tuple(_shallow(i, depth - 1) for i in fact.items) if depth else None)
 
 
+def _is_power_of_two(text: str) -> bool:
+    return bool(re.fullmatch(r"\d+\.?\d*", text)) and math.frexp(float(text))[0] == 0.5
+
+
 def operate(b: Builder, node: Node, operator: str, x: Operand, y: Operand, share: bool) -> Operand:
     """A binary operator with an operand that depends on a variable."""
     truths = x.fact.boolean and y.fact.boolean
@@ -175,6 +181,10 @@ def operate(b: Builder, node: Node, operator: str, x: Operand, y: Operand, share
             if any(held):
                 b.heap.hold(result.fact.sites, Fact(sites=frozenset().union(*held)))
         return result
+    if operator in ("%", "//") and _is_power_of_two(y.text):
+        if operator == "%":
+            return b.step(node, "remainder", [x, y], share=share)
+        return b.step(node, "floor", [b.step(node, "div", [x, y], "binary")], "unary", share=share)
     if operator == "@":
         return b.step(node, "matmul", [x, y], share=share)
     if operator in _LOGICAL and (x.fact.boolean or y.fact.boolean):

@@ -21,7 +21,9 @@ _FLOAT_TYPES = ("builtins.float", "numpy.float64", "numpy.double", "numpy.float_
 _NO_INDEX = "Its result is an index or an order. Use min, max or np.where."
 _ADVICE = {
     **dict.fromkeys(["argmax", "argmin", "argsort", "nonzero", "searchsorted", "index"], _NO_INDEX),
-    **dict.fromkeys(["sort", "sorted", "median", "partition"], "Write it with min and max."),
+    **dict.fromkeys(["sort", "median", "partition"], "Write it with np.sort, or with min and max."),
+    "einsum": "Write it with `@`, broadcasting and np.sum.",
+    "piecewise": "Write it with np.where.",
     **dict.fromkeys(["mod", "fmod", "remainder", "divmod"], "Write x - c * np.floor(x / c)."),
     **dict.fromkeys(["arctan2", "atan2"], "Write np.arctan(y / x) on a box where x keeps its sign."),
     **dict.fromkeys(["range", "arange", "zeros", "ones", "eye"], "Sizes and counts are constants."),
@@ -89,7 +91,7 @@ def _binary(names: str, operation: str, form: str = "binary", parameters: str = 
     def handler(a: Arguments) -> Operand:
         return a.step(operation, *map(a.__getitem__, parameters.split()), form=form, boolean=boolean)
 
-    _declare(names, parameters, handler, operation not in ("dot", "matmul", "outer", "polyval"))
+    _declare(names, parameters, handler, operation not in ("dot", "matmul", "outer", "polyval", "cross"))
 
 
 def _operator(names: str, operator: str) -> None:
@@ -100,6 +102,11 @@ def _operator(names: str, operator: str) -> None:
         return expressions.operate(a.b, a.node, operator, x, y, a.share)
 
     _declare(names, "x y", handler, operator != "@")
+
+
+def _along_first_axis(operation: str) -> Handler:
+    form = "unary" if operation == "total" else "routine"
+    return lambda a: a.step(operation, a["a"], a.constant("axis", "0"), form=form)
 
 
 def _reduction(names: str, operation: str, parameters: str = "a axis? dtype? out? keepdims?") -> None:
@@ -142,6 +149,8 @@ for _name in syntax.COMPARISONS.values():
     _binary(f"np.{_name}", _name, "routine")
 _reduction("np.sum", "total")
 _reduction("np.prod", "prod")
+for _name, _step in {"add": "total", "multiply": "prod", "maximum": "amax", "minimum": "amin"}.items():
+    _declare(f"np.{_name}.reduce", "a axis?", _along_first_axis(_step))
 _reduction("np.mean", "mean")
 _reduction("np.cumsum", "cumsum")
 _reduction("np.cumprod", "cumprod")
@@ -298,6 +307,23 @@ def _arrhenius(a: Arguments) -> Operand:
     return a.step("exp", a.step("neg", ratio, form="unary"), form="unary")
 
 
+def _sorted(a: Arguments) -> Operand:
+    result = a.step("sort", a["a"])
+    return replace(result, text=f"{a.b.mc}.listed({result.text})")
+
+
+def _trapezoid(a: Arguments) -> Operand:
+    widths = a.values.get("dx", Operand("1.0"))
+    if "x" in a.values and a["x"].text != "None":
+        widths = a.step("diff", a["x"], Operand("1"), Operand("-1"))
+    return a.step("trapezoid", a["y"], widths)
+
+
+def _peak_to_peak(a: Arguments) -> Operand:
+    data, axis = a.b.named(a["a"]), a.constant("axis")
+    return a.step("sub", a.step("amax", data, axis), a.step("amin", data, axis), form="binary")
+
+
 def _softmax(a: Arguments) -> Operand:
     data, axis = a.b.named(a["x"]), a.constant("axis")
     total = a.step("logsumexp", data, axis)
@@ -331,7 +357,11 @@ _declare("np.full_like", "a fill_value dtype?", _full)
 _declare("scipy.special.xlogy", "x y", _xlogy, True)
 _declare("scipy.special.softmax", "x axis?", _softmax)
 _declare("np.trace", "a", lambda a: a.step("trace", a["a"]))
-_declare("np.ndarray.dot", "a b", lambda a: a.step("dot", a["a"], a["b"]))
+_declare("np.sort", "a", lambda a: a.step("sort", a["a"]))
+_declare("builtins.sorted", "a", _sorted)
+_declare("np.trapezoid np.trapz scipy.integrate.trapezoid", "y x? dx?", _trapezoid)
+_declare("np.ptp", "a axis?", _peak_to_peak)
+_binary("np.cross", "cross", "routine", "a b")
 _declare(
     "np.logical_not",
     "x",
@@ -370,7 +400,7 @@ _MOVING = {
         "np.array_split np.hsplit np.vsplit np.diagonal np.concatenate np.concat np.stack "
         "np.hstack np.vstack np.dstack np.column_stack np.roll np.repeat np.tile np.take np.delete "
         "np.triu np.tril np.ascontiguousarray builtins.list builtins.tuple builtins.reversed "
-        "builtins.iter builtins.next builtins.enumerate copy.copy itertools.pairwise "
+        "builtins.iter builtins.next builtins.enumerate copy.copy copy.deepcopy itertools.pairwise "
         "itertools.combinations itertools.permutations itertools.islice "
         "itertools.combinations_with_replacement subtangent.checkpoint"
     ), 1),
@@ -383,7 +413,7 @@ _MOVING = {
 #: Those of them that always return a new array.
 _COPYING = _names(
     "np.concatenate np.concat np.stack np.hstack np.vstack np.dstack np.column_stack np.roll "
-    "np.repeat np.tile np.take np.delete np.triu np.tril np.append"
+    "np.repeat np.tile np.take np.delete np.triu np.tril np.append copy.deepcopy"
 )
 #: Those that make a new container of the same items.
 _SHALLOW = _names("builtins.list builtins.tuple builtins.dict copy.copy")
@@ -444,6 +474,12 @@ def lower(b: Builder, node: Node, dotted: str, share: bool) -> Operand:
     plain = not node.of_kind("keyword", "starred")
     if dotted not in ("builtins.iter", "builtins.zip", "builtins.enumerate"):
         b.consumed.update(arguments)
+    if dotted == "builtins.super" and not arguments:  # The sweep is no method, so it must say more.
+        owner = [syntax.name(node, name) for name in ("__class__", b.definition.parameters[0].label)]
+        text = b.verbatim(syntax.call(node, node.children[0], owner))
+        return Operand(text, b.fact_of(owner[1].label).join(Fact()))
+    if dotted == "numpy.select" and not b.is_constant(node) and (nested := rewrites.selection(node)):
+        return expressions.lower(b, nested)
     if plain and not b.is_constant(node):
         if dotted == "numpy.where" and len(arguments) == 3:
             return branching.lower_where(b, node, *arguments)
@@ -510,7 +546,12 @@ def _on_constants(b: Builder, node: Node, dotted: str, values: list[Operand]) ->
         sites = frozenset().union(*(b.heap.reach(v.fact) for v in values[:1]))
         value = replace(value, fact=Fact(sites=sites))
         if OUTSIDE in b.heap.same(values[0].fact if values else Fact()):
-            return value  # a copy would part it from the object that outlives the call
+            # A copy would part it from the object that outlives the call, if it is that object.
+            value = replace(value, fact=Fact(sites=sites | b.site(node)))
+            if b.heap.levels.keys() & b.site(node) and "array" in dotted and b.is_inert(node):
+                b.rewrites += 1
+                return replace(value, text=f"{b.mc}.widen_if_new({value.text}, {values[0].text})")
+            return value
     boolean = dotted in _TYPE_QUERIES and "like" not in dotted and dotted != "builtins.type"
     return expressions.made_here(b, node, replace(value, fact=replace(value.fact, boolean=boolean)))
 
@@ -538,6 +579,8 @@ def _moved(b: Builder, node: Node, dotted: str, values: list[Operand]) -> Operan
     if dotted == "builtins.next":
         b.change(data[0].fact if data else Fact(), CONSTANT)
         return replace(value, effect=True)
+    if dotted == "copy.deepcopy" and data and b.holds_objects(data[0].fact):
+        b.heap.hold(b.site(node), Fact(sites=b.site(node)))  # its parts are new objects too
     if dotted in _COPYING or dotted == "copy.copy":
         return expressions.made_here(b, node, value)
     if dotted.startswith("numpy.") and data and OUTSIDE not in b.heap.same(data[0].fact):

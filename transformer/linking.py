@@ -107,10 +107,11 @@ class Linker:
 
     def _needs_of(self, statement: Node, file: SourceFile) -> list[tuple[SourceFile, str]]:
         needs = [(file, name) for name in sorted(statement.reads)]
-        if statement.kind == "class":  # annotations make the fields of a record
-            for member in statement.children[-1].of_kind("assign", "pass"):
-                words = re.findall(r"\w+", "".join(member.pieces))
-                needs += [(file, word) for word in words if word in file.binders]
+        members = statement.children[-1].children if statement.kind == "class" else [statement]
+        for member in (m for m in members if m.kind in ("assign", "pass")):
+            if annotation := re.findall(r"\w+", "".join(member.pieces)):  # it stayed text
+                postponed = "annotations" in file.binders
+                needs += [(file, word) for word in (["annotations"] if postponed else annotation) if file.definers(word)]
         if _uses_random_state(statement, file):
             needs.append((file, _RANDOM))
         for part in statement.walk():
@@ -208,6 +209,8 @@ def _flattened(node: Node, runtime: str) -> Node:
 
 def sorted_imports(lines: list[str]) -> list[list[str]]:
     """The standard library's imports, then the others. Rebinding ones keep their order."""
+    if future := [line for line in lines if line.startswith("from __future__")]:
+        return [future[:1], *sorted_imports([line for line in lines if line not in future])]
     bound = [line.split()[-1] for line in lines]
     if len(set(bound)) < len(bound):
         return [lines]

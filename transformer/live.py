@@ -49,7 +49,7 @@ def library_name(thing: Any) -> str | None:
         if getattr(sys.modules.get(module), attribute, None) is thing:
             return dotted
     home = "numpy" if isinstance(thing, np.ufunc) else getattr(thing, "__module__", None) or ""
-    bound = not isinstance(getattr(thing, "__self__", None), types.ModuleType | None)
+    bound = inspect.isroutine(thing) and not isinstance(getattr(thing, "__self__", None), types.ModuleType | None)
     return f"{home}.{name}" if home.split(".")[0] in LIBRARIES and name and not bound else None
 
 

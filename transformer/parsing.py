@@ -229,7 +229,7 @@ class _Converter:
         return [self.build(node, "update", self.all([node.target, node.value]), label=label)]
 
     def on_AnnAssign(self, node: cst.AnnAssign) -> list[Node]:
-        # The annotation stays text, and is never evaluated: generated modules postpone them.
+        # The annotation stays text. Inside a function, Python never evaluates it.
         parts = self.all([node.target, node.value])
         return [self.build(node, "assign", parts) if node.value else self.build(node, "pass")]
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from ..runtime.rules.registry import RULES
 from . import syntax
 from .builder import Builder
 from .references import Library
@@ -12,6 +13,7 @@ from .syntax import Node
 #: Python's compiler recurses once for each term of a sum, so longer ones are written as calls.
 LONGEST_CHAIN = 400
 _LOG, _EXP = ("math.log", "numpy.log"), ("math.exp", "numpy.exp")
+_ONE_BY_ONE = {name for rule in RULES for name in rule.spellings}
 
 
 def rewritten(b: Builder, node: Node) -> Node:
@@ -154,3 +156,43 @@ def _collected(b: Builder, node: Node) -> Node | None:
     if total.kind != "chain" or total.operators[0] not in ("+", "-"):
         return total
     return syntax.make("chain", node, total.children, total.pieces, "rewritten", total.operators)
+
+
+def selection(node: Node) -> Node | None:
+    """np.select with its two lists written out, as nested calls of np.where."""
+    conditions, choices, *rest = [*node.children[1:], node, node][: max(2, len(node.children) - 1)]
+    listed = all(part.kind in ("list", "tuple") and not part.of_kind("starred") for part in (conditions, choices))
+    if not listed or len(conditions.children) != len(choices.children) or len(rest) > 1:
+        return None
+    result = (rest[0].children[0] if rest[0].kind == "keyword" else rest[0]) if rest else syntax.literal(node, "0")
+    for pair in reversed(list(zip(conditions.children, choices.children))):
+        result = library_call(node, "numpy.where", [*pair, result])
+    return result
+
+
+def masked_store(b: Builder, statement: Node, target: Node, value: Node) -> Node | None:
+    """`y[mask] = f(x[mask])` as `y[...] = np.where(mask, f(x), y)`, for a mask on variables."""
+    if target.kind != "subscript" or target.label != "item" or not b.is_inert(statement):
+        return None
+    array, mask = target.children
+    is_condition = mask.kind == "compare" or (mask.kind == "name" and b.fact_of(mask.label).boolean)
+    joins = mask.label == "~" or mask.operators[:1] in (("&",), ("|",))
+    if b.is_constant(mask) or not (is_condition or joins):
+        return None
+
+    def unmasked(node: Node) -> Node | None:
+        if node.kind == "subscript" and node.label == "item" and node.children[1].key == mask.key:
+            return node.children[0]
+        if node.kind == "literal" or b.reference(node):
+            return node
+        is_step = node.kind in ("chain", "unary") and "@" not in node.operators
+        callee = b.reference(node.children[0]) if node.kind == "call" else None
+        if not is_step and getattr(callee, "dotted", "") not in _ONE_BY_ONE:
+            return None  # It might be a vector with an entry for each true element.
+        parts = [part for child in node.children if (part := unmasked(child))]
+        return replace(node, children=tuple(parts)) if len(parts) == len(node.children) else None
+
+    if (whole := unmasked(value)) is None:
+        return None
+    everything = syntax.make("subscript", target, [array], ["", "[...]"], "slice")
+    return syntax.assign(statement, everything, library_call(statement, "numpy.where", [mask, whole, array]))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from . import branching, expressions, loops, syntax
+from . import branching, expressions, loops, rewrites, syntax
 from .activity import CONSTANT, MIXED, OUTSIDE, Fact
 from .builder import Builder, Operand, enclosed
 from .code import Call, Group, Plain, Step
@@ -56,7 +56,7 @@ def bind_names(b: Builder, target: Node, fact: Fact) -> str:
     else:
         parts = [expressions.lower(b, target.children[0])]
     b.assumed = assumed
-    by_name = target.kind == "attribute" or target.children[1].text[0] in "'\""
+    by_name = target.kind == "attribute" or target.children[-1].text[0] in "'\""
     store(b, target, parts[0], fact, min(b.level(fact), MIXED) if by_name else b.level(fact))
     return target.filled([part.text for part in parts])
 
@@ -90,6 +90,8 @@ def bind(b: Builder, target: Node, value: Operand) -> None:
 
 def _assign(b: Builder, statement: Node) -> None:
     *targets, source = statement.children
+    if len(targets) == 1 and (whole := rewrites.masked_store(b, statement, targets[0], source)):
+        *targets, source = whole.children
     if source.kind == "lambda" and targets[0].kind == "name":
         value = Operand(b.verbatim(source), expressions.function_fact(b, source, targets[0].label))
     else:
@@ -105,6 +107,10 @@ def _assign(b: Builder, statement: Node) -> None:
 
 def _update(b: Builder, statement: Node) -> None:
     target, source = statement.children
+    updated = syntax.chain(statement, [target, source], [statement.label])
+    if whole := rewrites.masked_store(b, statement, target, updated):
+        _assign(b, whole)
+        return
     if target.kind == "subscript" and not b.is_inert(target):  # evaluate its parts only once
         parts = [expressions.stand_in(b, target, p) for p in expressions.indexed(b, target)]
         target = replace(target, children=tuple(parts))

@@ -122,6 +122,10 @@ def _truth(tape: Any, x: Any) -> Any:
 
 @portable
 def _select_scalar(tape: Any, condition: complex, x: complex, y: complex) -> Any:
+    if x.real != x.real and x.imag == 0.0:  # UNSET
+        return y
+    if y.real != y.real and y.imag == 0.0:
+        return x
     return x if x == y else scalars.select(tape, condition, x, y)
 
 

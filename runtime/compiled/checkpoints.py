@@ -25,6 +25,8 @@ from .tape import (
     EXTRA,
     FAILURE,
     IRREPRODUCIBLE,
+    KEPT_EDGES,
+    KEPT_MARKS,
     MARKS,
     SLOTS,
     Quiet,
@@ -211,6 +213,8 @@ def _checkpointed(
         items, starts, states, captured = saved
         for k in range(len(states) - 2, -1, -1):
             fill = fill_of(tape)
+            store_int(tape.header, EDGES, max(fill[1], load_int(tape.header, KEPT_EDGES)))
+            store_int(tape.header, MARKS, max(fill[2], load_int(tape.header, KEPT_MARKS)))
             again = advance(tape, items, starts[k], starts[k + 1], frozen(states[k]), captured)
             _hand_over(tape, leaves_of(states[k + 1]), leaves_of(again))
             if load_int(tape.header, FAILURE) == 0:
@@ -232,13 +236,15 @@ def _checkpointed(
     ) -> Any:
         now, fill = advance(tape, items, 0, 0, state, captured), fill_of(tape)
         for start in range(0, len(items), 16):
+            if load_int(tape.header, FAILURE):
+                break
             now = _kept(tape, advance(tape, items, start, min(start + 16, len(items)), now, captured), fill)
         return now
 
     def saving(tape: Any, items: Any, body: Any, reverse_body: Any, state: Any, captured: Any) -> Any:
         now = advance(tape, items, 0, 0, state, captured)
         states, starts, length = [frozen(now)], [0], 1
-        while starts[-1] < len(items):
+        while starts[-1] < len(items) and load_int(tape.header, FAILURE) == 0:
             fill, start = fill_of(tape), starts[-1]
             end = min(start + length, len(items))
             if start == 0:  # The first trip is taped, to see how much a trip saves.

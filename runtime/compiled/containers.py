@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numba import types
+from numba.core.typeconv import Conversion
 from numba.core.errors import TypingError
 from numba.extending import lower_cast, models, register_model, typeof_impl
 from numba.core.imputils import lower_constant
@@ -26,11 +27,9 @@ class UnsetType(types.Type):  # type: ignore[misc]
         super().__init__("unset")
 
     def unify(self, context: Any, other: Any) -> Any:
-        return other
+        return types.complex128 if isinstance(other, SCALARS) else other
 
     def can_convert_to(self, context: Any, other: Any) -> Any:
-        from numba.core.typeconv import Conversion
-
         return Conversion.unsafe
 
 
@@ -38,9 +37,18 @@ UNSET_TYPE = UnsetType()
 register_model(UnsetType)(models.OpaqueModel)
 typeof_impl.register(type(values.UNSET))(lambda value, context: UNSET_TYPE)
 lower_constant(UnsetType)(lambda context, builder, kind, value: context.get_dummy_value())
-lower_cast(UnsetType, types.Any)(
-    lambda context, builder, source, target, value: context.get_constant_null(target)
-)
+
+
+def _unset(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
+    """As a value it is NaN, and as an array it has no data."""
+    if isinstance(target, types.BaseTuple):
+        return context.make_tuple(builder, target, [_unset(context, builder, source, part, value) for part in target])
+    if target in (types.complex128, types.float64):
+        return context.get_constant_generic(builder, target, target.cast_python_value(np.nan))
+    return context.get_constant_null(target)
+
+
+lower_cast(UnsetType, types.Any)(_unset)
 
 
 def is_active(kind: Any) -> bool:
@@ -88,6 +96,13 @@ def _widen(thing: Any) -> Any:
     if isinstance(thing, types.List) and isinstance(thing.dtype, types.Float | types.Integer):
         return lambda thing: [complex(item) for item in thing]
     return lambda thing: thing
+
+
+@overload(helpers.widen_if_new, inline=False)
+def _widen_if_new(converted: Any, source: Any) -> Any:
+    if isinstance(source, types.Array) and converted.dtype == source.dtype:
+        return lambda converted, source: converted
+    return lambda converted, source: values.widen(converted)
 
 
 @overload(helpers.lift, inline=False)

@@ -29,6 +29,8 @@ from .tape import (
     BAD_BOX,
     EDGES,
     FAILURE,
+    KEPT_EDGES,
+    KEPT_MARKS,
     MARKS,
     Adjoint,
     Real,
@@ -114,6 +116,8 @@ def _seed(tape: Any, output: complex, fill: Any, again: bool) -> bool:
         store_float(tape.bars, word, 0.0)
     store_int(tape.header, EDGES, fill[1])
     store_int(tape.header, MARKS, fill[2])
+    store_int(tape.header, KEPT_EDGES, fill[1])
+    store_int(tape.header, KEPT_MARKS, fill[2])
     if output.imag == 0.0 or load_int(tape.header, FAILURE):
         return False
     if width == 1:
@@ -269,7 +273,7 @@ class Compiled:
                 return None
             if failure != layout.OVERFLOW:
                 raise self._error(words)
-            counts = words[layout.OVERFLOWS :].tolist()
+            counts = words[layout.OVERFLOWS :][:4].tolist()
             self.capacities = [
                 max(size, known) if not count else max(int(size * (count + 1) * 1.1), int(words[k]) * 2)
                 for k, (size, known, count) in enumerate(zip(workspace.capacities, self.capacities, counts))

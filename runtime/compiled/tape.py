@@ -41,7 +41,9 @@ from .memory import (
 SLOTS, EDGES, MARKS, EXTRA = 0, 1, 2, 3
 LINE, FAILURE, FAILED_LINE, DEPTH, UNCERTAIN, IMPOSSIBLE, DEFERRED = 4, 5, 6, 7, 8, 9, 10
 #: four floats: the ranges of a failed operation; and four counts: each buffer's overflows
-RANGES, OVERFLOWS, HEADER_SIZE = 12, 16, 20
+RANGES, OVERFLOWS = 12, 16
+#: How many edges and marks the forward sweep left. The next output's reverse sweep needs them.
+KEPT_EDGES, KEPT_MARKS, HEADER_SIZE = 20, 21, 22
 #: Failures. A positive one is 1 + the code of the rule whose domain was left.
 OVERFLOW, BAD_BOX, NOT_A_VALUE, IRREPRODUCIBLE = -1, -2, -3, -4
 #: The bits of a large ordinary float. Arithmetic on a value by mistake would destroy them.

@@ -1,0 +1,64 @@
+"""One case of `speed.py` that needs a process of its own. Prints its time and memory as JSON."""
+
+import json
+import math
+import resource
+import sys
+import types
+
+import numba
+import numpy as np
+from timing import best_times
+
+import subtangent
+from subtangent.runtime.compiled import jit
+
+
+def stepping(p, steps=1):
+    y = p[0]
+    for _ in subtangent.checkpoint(range(steps)):
+        y += (p[1] - y * y) / steps
+    return y
+
+
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def prepared(case, size):
+    """The call to measure, and the relaxed function if there is one."""
+    import monte_carlo
+    import paper
+
+    if case == "adjoint":
+        f = subtangent.relax(paper.f).using("compiled")
+        f.adjoint([1.0], [1.0], [1.0])
+        lower = np.random.default_rng(0).uniform(1, 2, size)
+        given = lower + 0.4, lower, lower + 1
+        return lambda: f.adjoint(*given), f
+    if case == "steps":
+        f = subtangent.relax(stepping).using("compiled")
+        return lambda: f.adjoint([0.5, 1.0], [0.4, 0.9], [0.6, 1.1], steps=size), f
+    noise, p = np.random.default_rng(0).standard_normal((size, 1000)), np.ones(1000)
+    if case == "gradient":
+        f = subtangent.relax(monte_carlo.expectation).using("compiled")
+        return lambda: f.gradient(p, noise=noise), f
+    marks = types.ModuleType("marks")
+    marks.checkpoint = numba.njit(lambda items: items)
+    space = {"math": math, "subtangent": marks}
+    plain = numba.njit(types.FunctionType(monte_carlo.expectation.__code__, space))
+    return lambda: plain(p, noise, 1.0), None
+
+
+def main():
+    call, relaxed = prepared(sys.argv[1], int(sys.argv[2]))
+    before = peak_megabytes()
+    (seconds,) = best_times(call, rounds=4)
+    compiled = relaxed._engine.state().compiled.values() if relaxed else ()
+    tape = sum(workspace.bytes for entry in compiled for workspace in entry.idle) / 2**20
+    memory = {"peak": peak_megabytes(), "added": peak_megabytes() - before, "tape": tape}
+    print(json.dumps({"seconds": seconds, "compilations": jit.compilations, **memory}))
+
+
+if __name__ == "__main__":
+    main()
