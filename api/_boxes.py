@@ -43,7 +43,11 @@ class Layout:
                 f"function has {needed} variables: {', '.join(self.names)}. If some are data, "
                 "name the variables with --wrt, or wrt= in relax, and pass the data by keyword."
             )
-        entries = list(thing) if needed > 1 and count == needed else [thing[0] if needed > 1 and count else thing] * needed
+        entries = (
+            list(thing)
+            if needed > 1 and count == needed
+            else [thing[0] if needed > 1 and count else thing] * needed
+        )
         return [_numbers(entry, f"{role} of `{name}`") for entry, name in zip(entries, self.names)]
 
     def spread(self, thing: Any, role: str, shapes: Sequence[Shape]) -> Floats:
@@ -51,7 +55,9 @@ class Layout:
         parts = []
         for entry, name, shape in zip(self._entries(thing, role, True), self.names, shapes):
             try:
-                parts.append((entry if entry.shape == shape else np.broadcast_to(entry, shape)).ravel())
+                parts.append(
+                    (entry if entry.shape == shape else np.broadcast_to(entry, shape)).ravel()
+                )
             except ValueError:
                 raise BoxError(
                     f"{role} of `{name}` has shape {entry.shape}, which does not fit its shape {shape}"
@@ -61,7 +67,14 @@ class Layout:
     def box(self, point: Any, lower: Any, upper: Any) -> Box:
         """The box, not yet checked: compiled code does that as it loads it."""
         shapes = tuple(entry.shape for entry in self._entries(point, "the point", False))
-        rows = [self.spread(*given, shapes) for given in ((point, "the point"), (lower, "the lower bound"), (upper, "the upper bound"))]
+        rows = [
+            self.spread(*given, shapes)
+            for given in (
+                (point, "the point"),
+                (lower, "the lower bound"),
+                (upper, "the upper bound"),
+            )
+        ]
         return Box(rows[0], rows[1], rows[2], shapes)
 
     def point(self, point: Any) -> Box:
@@ -71,9 +84,17 @@ class Layout:
 
     def centred(self, lower: Any, upper: Any) -> Box:
         """The checked box, with its centre as the point, or a finite point if it has none."""
-        sides = self._entries(lower, "the lower bound", True), self._entries(upper, "the upper bound", True)
-        shapes = tuple(max(a.shape, b.shape, key=lambda s: (len(s), math.prod(s))) for a, b in zip(*sides))
-        low, high = self.spread(lower, "the lower bound", shapes), self.spread(upper, "the upper bound", shapes)
+        sides = (
+            self._entries(lower, "the lower bound", True),
+            self._entries(upper, "the upper bound", True),
+        )
+        shapes = tuple(
+            max(a.shape, b.shape, key=lambda s: (len(s), math.prod(s))) for a, b in zip(*sides)
+        )
+        low, high = (
+            self.spread(lower, "the lower bound", shapes),
+            self.spread(upper, "the upper bound", shapes),
+        )
         with np.errstate(invalid="ignore"):
             middle = 0.5 * low + 0.5 * high
         point = np.clip(np.where(np.isfinite(middle), middle, 0.0), low, high)
@@ -87,14 +108,29 @@ class Layout:
             rows = _numbers(points, "the points")
             shapes = (rows.shape[1:],) if len(self.names) == 1 else ((),) * len(self.names)
             try:
-                sides = [np.broadcast_to(_numbers(side, "a bound"), rows.shape) for side in (lowers, uppers)]
+                sides = [
+                    np.broadcast_to(_numbers(side, "a bound"), rows.shape)
+                    for side in (lowers, uppers)
+                ]
             except ValueError as error:
-                raise BoxError(f"the bounds do not fit the points' shape {rows.shape}: {error}") from None
+                raise BoxError(
+                    f"the bounds do not fit the points' shape {rows.shape}: {error}"
+                ) from None
             size = math.prod(rows.shape[1:])
-            flat = [np.require(part.reshape(len(rows), size), requirements="CW") for part in (rows, *sides)]
+            flat = [
+                np.require(part.reshape(len(rows), size), requirements="CW")
+                for part in (rows, *sides)
+            ]
             return Box(flat[0], flat[1], flat[2], shapes)
         shapes = self.box(points[0], 0.0, 0.0).shapes
-        flat = [self._rows(part, role, shapes, len(points)) for part, role in ((points, "a point"), (lowers, "a lower bound"), (uppers, "an upper bound"))]
+        flat = [
+            self._rows(part, role, shapes, len(points))
+            for part, role in (
+                (points, "a point"),
+                (lowers, "a lower bound"),
+                (uppers, "an upper bound"),
+            )
+        ]
         return Box(flat[0], flat[1], flat[2], shapes)
 
     def _rows(self, thing: Any, role: str, shapes: Sequence[Shape], count: int) -> Floats:
@@ -111,7 +147,9 @@ class Layout:
         k = int(np.argmin(fine))
         at, low, high = float(point[k]), float(lower[k]), float(upper[k])
         if math.isnan(low) or math.isnan(high) or math.isnan(at):
-            role = "lower bound" if math.isnan(low) else "upper bound" if math.isnan(high) else "point"
+            role = (
+                "lower bound" if math.isnan(low) else "upper bound" if math.isnan(high) else "point"
+            )
             fault = f"the {role} is NaN"
         elif low > high:
             fault = f"the lower bound {low} is above the upper bound {high}"
@@ -126,7 +164,9 @@ class Layout:
         labels, start = [], 0
         for name, shape in zip(self.names, shapes):
             size = math.prod(shape)
-            for k in range(size) if only is None else [only - start] * (start <= only < start + size):
+            for k in (
+                range(size) if only is None else [only - start] * (start <= only < start + size)
+            ):
                 index = ", ".join(map(str, np.unravel_index(k, shape))) if shape else ""
                 labels.append(f"{name}[{index}]" if shape else name)
             start += size

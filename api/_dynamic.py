@@ -49,7 +49,11 @@ def call(tape: Tape, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
 def _only_stores(kind: type) -> bool:
     if dataclasses.is_dataclass(kind):
         made = getattr(kind.__init__, "__code__", None)  # type: ignore[misc]
-        return not hasattr(kind, "__post_init__") and made is not None and made.co_filename == "<string>"
+        return (
+            not hasattr(kind, "__post_init__")
+            and made is not None
+            and made.co_filename == "<string>"
+        )
     return hasattr(kind, "_fields") or kind is types.SimpleNamespace
 
 
@@ -72,7 +76,9 @@ def _widened_if_new(holder: list[Any]) -> Any:
 def _forwarder(function: Any, count: int, names: tuple[str, ...]) -> Any:
     from ._live import forwarding
 
-    parameters = [inspect.Parameter(f"argument_{k}", inspect.Parameter.POSITIONAL_ONLY) for k in range(count)]
+    parameters = [
+        inspect.Parameter(f"argument_{k}", inspect.Parameter.POSITIONAL_ONLY) for k in range(count)
+    ]
     parameters += [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in names]
     return forwarding(function, parameters)
 
@@ -86,7 +92,10 @@ def _sweep(tape: Tape, function: Any, arguments: tuple[Any, ...], keywords: dict
     closure = closure_of(function)
     values = [*bound.arguments.values(), *(closure.pop(name) for name in passed_captures(function))]
     # A list of constants may be about to receive variables.
-    levels = tuple(int(holds_values(value) or value == [] if type(value) is list else holds_values(value)) for value in values)
+    levels = tuple(
+        int(holds_values(value) or value == [] if type(value) is list else holds_values(value))
+        for value in values
+    )
     code = function.__code__
     key = code, code.co_filename, id(function.__globals__), levels, tuple(closure.items())
     module = _MODULES.get(key)

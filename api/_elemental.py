@@ -105,7 +105,9 @@ def _samples(low: float, high: float, turn: float) -> list[float]:
     return sorted(x for x in points if low <= x <= high)
 
 
-def _test(name: str, jet: Callable[[float], Jet], points: list[float], left: float, turn: float) -> None:
+def _test(
+    name: str, jet: Callable[[float], Jet], points: list[float], left: float, turn: float
+) -> None:
     """Between neighbours, the secant must lie between the two derivatives, in curvature's order."""
     known = [(x, *jet(x)[:2]) for x in points if abs(x) < 1e6]
     known = [row for row in known if math.isfinite(row[1] + row[2])]
@@ -124,7 +126,9 @@ def _test(name: str, jet: Callable[[float], Jet], points: list[float], left: flo
 def _extremum(name: str, slope: Real, points: list[float]) -> float:
     """Where the derivative changes sign, or infinity."""
     signed = [(x, d > 0.0) for x in points if (d := slope(x)) and not math.isnan(d)]
-    changes = [(a, b, rising) for (a, rising), (b, later) in zip(signed, signed[1:]) if rising != later]
+    changes = [
+        (a, b, rising) for (a, rising), (b, later) in zip(signed, signed[1:]) if rising != later
+    ]
     if len(changes) > 1:
         raise UsageError(f"`{name}` has two interior extrema; narrow its domain, or use a formula")
     if not changes:

@@ -90,10 +90,16 @@ class Engine:
             elif name in unused or parameter.kind is parameter.VAR_POSITIONAL:
                 value = unused.pop(name, ())
             elif (value := parameter.default) is parameter.empty:
-                raise UsageError(f"the constant `{name}` needs a value: pass {name}=..., or --set {name}=...")
+                raise UsageError(
+                    f"the constant `{name}` needs a value: pass {name}=..., or --set {name}=..."
+                )
             values.append(value)
         for name in unused:
-            what = "a variable, which the point gives" if name in self.parameters else "not an argument of the function"
+            what = (
+                "a variable, which the point gives"
+                if name in self.parameters
+                else "not an argument of the function"
+            )
             raise UsageError(f"{name!r} is {what}")
         return values
 
@@ -173,7 +179,9 @@ class Engine:
             values, rows = evaluator.jacobian(backend, box.point.copy())
             return np.concatenate([np.tile(values[:, None], 4), rows, rows], axis=1), shape
         boxes = np.array(box[:3])[:, None]
-        rows, failures, (values, _) = evaluator.relax(backend, mode == "adjoint", (boxes[0], boxes[1], boxes[2]))
+        rows, failures, (values, _) = evaluator.relax(
+            backend, mode == "adjoint", (boxes[0], boxes[1], boxes[2])
+        )
         if failures[0] != -1:
             self.layout.checked(box)
             raise evaluator.relaxation_error(int(failures[0]), values)
@@ -199,13 +207,21 @@ class Engine:
             raise
         except Exception as error:
             self._python(state, mode, box, constants)  # raises the user's own error, if it is one
-            reason = type(error).__doc__ if type(error).__module__.startswith("subtangent") else error
-            raise BackendError(f"compiled code cannot do what Python does here: {reason}") from error
+            reason = (
+                type(error).__doc__ if type(error).__module__.startswith("subtangent") else error
+            )
+            raise BackendError(
+                f"compiled code cannot do what Python does here: {reason}"
+            ) from error
         if rows is None:
             self.layout.checked(box)
             raise AssertionError("compiled code refused a valid box")
         if ranks == (1,) and not any(isinstance(value, list | np.ndarray) for value in constants):
-            defaults = [p.default for p in self.parameters.values() if p.name not in self.layout.names]
+            defaults = [
+                p.default for p in self.parameters.values() if p.name not in self.layout.names
+            ]
             if len(defaults) == len(given) and all(a is b for a, b in zip(defaults, given)):
-                state.shortcuts[mode] = lambda x, low, high: compiled.run(entry_point, x, low, high, x.shape, given)
+                state.shortcuts[mode] = lambda x, low, high: compiled.run(
+                    entry_point, x, low, high, x.shape, given
+                )
         return rows

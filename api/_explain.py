@@ -64,7 +64,16 @@ def explain(f: Relaxed, box: Box, constants: list[object], output: int) -> Expla
         if node.code != CONSTANT:
             shown = labels[k] if k < len(labels) else source.describe(k)
             gap = _own_gap(source, k, values, slopes, bars, exact)
-            rows.append(Row(source.name(k), shown, source.places.get(k), *values[k].tolist(), bars[k].tolist(), gap))  # type: ignore[call-arg]
+            rows.append(
+                Row(
+                    source.name(k),
+                    shown,
+                    source.places.get(k),
+                    *values[k].tolist(),
+                    bars[k].tolist(),
+                    gap,
+                )
+            )  # type: ignore[call-arg]
     lines: dict[Place, Line] = {}
     for row in rows:
         if row.place:
@@ -73,7 +82,9 @@ def explain(f: Relaxed, box: Box, constants: list[object], output: int) -> Expla
     return Explanation(results, rows, sorted(lines.values(), key=lambda line: -line.gap))
 
 
-def _own_gap(source: Operations, k: int, values: Floats, slopes: Floats, bars: Floats, exact: Floats) -> float:
+def _own_gap(
+    source: Operations, k: int, values: Floats, slopes: Floats, bars: Floats, exact: Floats
+) -> float:
     """How much of the output's gap is this operation's, and not inherited from its operands."""
     if source.nodes[k].code < 0 and not source.nodes[k].operands:
         return 0.0
@@ -82,7 +93,9 @@ def _own_gap(source: Operations, k: int, values: Floats, slopes: Floats, bars: F
         errors = values[k, 2:] - exact[k]  # of cv and of cc
         for edge in range(graph.start[k], graph.start[k + 1]):
             linear = graph.code[k] == LINEAR
-            block = np.reshape(scaled(ZERO, graph.weight[edge])[1] if linear else slopes[edge], (2, 2))
+            block = np.reshape(
+                scaled(ZERO, graph.weight[edge])[1] if linear else slopes[edge], (2, 2)
+            )
             inherited = values[graph.operand[edge], 2:] - exact[graph.operand[edge]]
             errors -= np.where(block != 0.0, block * inherited, 0.0).sum(axis=1)
         weights = bars[k, 2:] - bars[k, :2]

@@ -23,7 +23,9 @@ def default_output(model: Path) -> Path:
     return model.with_name(f"{'' if stem[:1].isidentifier() else '_'}{stem}_mc.py")
 
 
-def generate(model: Path, functions: Sequence[str], wrt: Sequence[str] | None, rules: str | None) -> Generated:
+def generate(
+    model: Path, functions: Sequence[str], wrt: Sequence[str] | None, rules: str | None
+) -> Generated:
     # Only what decides the bytes goes into the header, so they do not depend on the folder.
     words = ["subtangent", "generate", model.name, *(w for name in functions for w in ("-f", name))]
     words += ["--wrt", ",".join(wrt)] if wrt else []
@@ -56,8 +58,14 @@ def load(model: Path, name: str | None, wrt: Sequence[str] | None, rules: str | 
     if name is None:
         names = public_functions(model)
         if len(names) != 1:
-            choice = f"choose one, as in {model}:{names[0]}; it has {', '.join(names)}" if names else ""
-            raise UsageError(printable(f"{model} has {len(names)} public functions" + f": {choice}" * bool(choice)))
+            choice = (
+                f"choose one, as in {model}:{names[0]}; it has {', '.join(names)}" if names else ""
+            )
+            raise UsageError(
+                printable(
+                    f"{model} has {len(names)} public functions" + f": {choice}" * bool(choice)
+                )
+            )
         name = names[0]
     generated = generate(model, [name], wrt, rules)
     for error in generated.refused.values():

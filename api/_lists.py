@@ -37,7 +37,11 @@ class OperationList:
     def __init__(self, evaluator: Evaluator, shape: Shape, labels: list[str]) -> None:
         self._evaluator, self._shape, self._labels = evaluator, shape, labels
         self._source = source = evaluator.operations
-        self._rows = [k for k in range(source.variables, len(source.nodes)) if source.nodes[k].code != CONSTANT]
+        self._rows = [
+            k
+            for k in range(source.variables, len(source.nodes))
+            if source.nodes[k].code != CONSTANT
+        ]
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -74,7 +78,9 @@ class OperationList:
                 form[i, j] += 0.5 * coefficient
                 form[j, i] += 0.5 * coefficient
         forms = forms.reshape((*self._shape, size + 1, size + 1))
-        return Quadratic(plain(forms[..., ONE, ONE]), 2.0 * forms[..., ONE, :ONE], forms[..., :ONE, :ONE])
+        return Quadratic(
+            plain(forms[..., ONE, ONE]), 2.0 * forms[..., ONE, :ONE], forms[..., :ONE, :ONE]
+        )
 
     def interval_adjoints(self, lower: ArrayLike, upper: ArrayLike) -> dict[str, tuple[Any, Any]]:
         """For each name in the printed list, (low, high) of the outputs' derivative in it.

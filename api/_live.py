@@ -33,7 +33,9 @@ def run_source(source: str, space: dict[str, Any], label: str) -> str:
 class LiveModule:
     """The sweeps of a live function. Their constants follow the names that they came from."""
 
-    def __init__(self, function: Any, wrt: Sequence[str] | None, levels: Sequence[int] | None = None) -> None:
+    def __init__(
+        self, function: Any, wrt: Sequence[str] | None, levels: Sequence[int] | None = None
+    ) -> None:
         self._arguments = function, wrt, levels
         self._transform()
 
@@ -87,10 +89,15 @@ def forwarding(target: Any, parameters: Sequence[inspect.Parameter], name: str =
     else:
         callee = bound("original", target)
     stars = {inspect.Parameter.VAR_POSITIONAL: "*", inspect.Parameter.VAR_KEYWORD: "**"}
-    passed = [f"{p.name}={p.name}" if p.kind is p.KEYWORD_ONLY else stars.get(p.kind, "") + p.name for p in parameters]  # type: ignore[call-overload]
+    passed = [
+        f"{p.name}={p.name}" if p.kind is p.KEYWORD_ONLY else stars.get(p.kind, "") + p.name
+        for p in parameters
+    ]  # type: ignore[call-overload]
     declared = [
         p.replace(
-            default=p.empty if p.default is p.empty else _Text(bound(f"default_{p.name}", p.default)),
+            default=p.empty
+            if p.default is p.empty
+            else _Text(bound(f"default_{p.name}", p.default)),
             annotation=p.empty if p.annotation is p.empty else _annotation_text(p.annotation),
         )
         for p in parameters
@@ -159,4 +166,6 @@ def relax(
         wrt, function = wrt or function._engine.layout.names, function.__wrapped__
     plain = plain_function(function)
     module = LiveModule(plain, variable_names(wrt))
-    return Relaxed(function, Engine(plain, module.program, rules, module.refresh), lambda: module.source)
+    return Relaxed(
+        function, Engine(plain, module.program, rules, module.refresh), lambda: module.source
+    )

@@ -99,7 +99,14 @@ def maximize(
 
 
 def _optimize(
-    maximizing: bool, fun: Any, bounds: Any, args: Any, constraints: Any, integrality: Any, x0: Any, **options: Any
+    maximizing: bool,
+    fun: Any,
+    bounds: Any,
+    args: Any,
+    constraints: Any,
+    integrality: Any,
+    x0: Any,
+    **options: Any,
 ) -> OptimizeResult:
     from . import _problems
 
@@ -111,7 +118,9 @@ def _optimize(
     if bounds is not None or args or constraints or integrality is not None:
         raise UsageError("a problem from read_nl has its own bounds, constraints and integers")
     start = fun.start if x0 is None else _problems.start_of(x0, len(fun.box))
-    return solve_problem(dataclasses.replace(fun, start=start, maximize=fun.maximize or maximizing), None, **options)
+    return solve_problem(
+        dataclasses.replace(fun, start=start, maximize=fun.maximize or maximizing), None, **options
+    )
 
 
 def _check_amounts(**amounts: Any) -> None:
@@ -145,7 +154,7 @@ def solve_problem(
         raise UsageError(f'mode must be "adjoint" or "forward", not {mode!r}')
     settings = Settings(abs_tol, rel_tol, feas_tol, mode == "adjoint", int(threads or cores()))
     sign = -1.0 if problem.maximize else 1.0
-    prepare(bool(len(problem.ranges)))
+    prepare()
 
     def state(x: Floats | None, value: float, bound: float) -> OptimizeResult:
         gap = value - bound if value < math.inf else math.inf
@@ -171,7 +180,9 @@ def solve_problem(
             answer = answer._replace(value=value, bound=min(answer.bound, value))
         result = state(*answer[:3])
         status = _status(answer, settings, control)
-        result.update(status=status, success=status == "optimal", message=_message(status, answer, problem))
+        result.update(
+            status=status, success=status == "optimal", message=_message(status, answer, problem)
+        )
         show(result)
     return result
 

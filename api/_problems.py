@@ -22,7 +22,9 @@ from .runtime.program import Box, Shape
 class Bound:
     """A relaxed function with its constants and the shapes of its variables."""
 
-    def __init__(self, relaxed: Relaxed, shapes: tuple[Shape, ...], constants: dict[str, Any]) -> None:
+    def __init__(
+        self, relaxed: Relaxed, shapes: tuple[Shape, ...], constants: dict[str, Any]
+    ) -> None:
         self.relaxed, self.shapes = relaxed, shapes
         self.constants = relaxed._engine.constants(constants)
         self.operations = relaxed._engine.evaluator(shapes, self.constants)[0].operations
@@ -62,10 +64,16 @@ def _pairs(low: Any, high: Any, count: int, what: str) -> Floats:
     try:
         sides = [np.broadcast_to(np.asarray(side, float).ravel(), count) for side in (low, high)]
     except (TypeError, ValueError):
-        raise BoxError(f"the bounds of {what} must be numbers, one for all or {count} of them") from None
+        raise BoxError(
+            f"the bounds of {what} must be numbers, one for all or {count} of them"
+        ) from None
     pairs = np.stack(sides, axis=1)
-    for k in np.flatnonzero(~(pairs[:, 0] <= pairs[:, 1]) | (pairs[:, 0] == np.inf) | (pairs[:, 1] == -np.inf))[:1]:
-        raise BoxError(f"{what}[{k}]: the bounds [{pairs[k, 0]}, {pairs[k, 1]}] are NaN or hold no number")
+    for k in np.flatnonzero(
+        ~(pairs[:, 0] <= pairs[:, 1]) | (pairs[:, 0] == np.inf) | (pairs[:, 1] == -np.inf)
+    )[:1]:
+        raise BoxError(
+            f"{what}[{k}]: the bounds [{pairs[k, 0]}, {pairs[k, 1]}] are NaN or hold no number"
+        )
     return pairs
 
 
@@ -78,9 +86,13 @@ def box_of(bounds: Any, x0: Any) -> Floats:
         low, high = bounds.lb, bounds.ub
     elif bounds is not None:
         try:
-            low, high = zip(*[(-np.inf if a is None else a, np.inf if b is None else b) for a, b in bounds])
+            low, high = zip(
+                *[(-np.inf if a is None else a, np.inf if b is None else b) for a, b in bounds]
+            )
         except (TypeError, ValueError):
-            raise BoxError("bounds must be a Bounds, or a (low, high) pair for each variable") from None
+            raise BoxError(
+                "bounds must be a Bounds, or a (low, high) pair for each variable"
+            ) from None
     return _pairs(low, high, np.size(low if x0 is None else x0), "x")
 
 
@@ -92,11 +104,17 @@ def _rows(builder: ListBuilder, constraint: Any, name: str) -> tuple[list[int], 
             raise BoxError(f"the matrix of {name} needs {size} columns of finite numbers")
         matrix.sum_duplicates()
         spans = map(slice, matrix.indptr, matrix.indptr[1:])
-        rows = [builder.linear(zip(matrix.indices[s].tolist(), matrix.data[s].tolist())) for s in spans]
+        rows = [
+            builder.linear(zip(matrix.indices[s].tolist(), matrix.data[s].tolist())) for s in spans
+        ]
         return rows, _pairs(constraint.lb, constraint.ub, len(rows), name)
     if isinstance(constraint, scipy.optimize.NonlinearConstraint):
         function, arguments, low, high = constraint.fun, (), constraint.lb, constraint.ub
-    elif isinstance(constraint, dict) and str(constraint.get("type")).lower() in ("eq", "ineq") and "fun" in constraint:
+    elif (
+        isinstance(constraint, dict)
+        and str(constraint.get("type")).lower() in ("eq", "ineq")
+        and "fun" in constraint
+    ):
         function, arguments = constraint["fun"], constraint.get("args", ())
         low, high = 0.0, (0.0 if constraint["type"].lower() == "eq" else np.inf)
     else:
@@ -115,7 +133,13 @@ def problem_of(
     outputs, ranges = builder.include(objective.operations), [np.zeros((0, 2))]
     if len(outputs) != 1:
         raise UsageError(f"the objective must return one number, not {len(outputs)}")
-    listed = () if constraints is None else constraints if isinstance(constraints, Sequence) else [constraints]
+    listed = (
+        ()
+        if constraints is None
+        else constraints
+        if isinstance(constraints, Sequence)
+        else [constraints]
+    )
     for k, constraint in enumerate(listed):
         rows, limits = _rows(builder, constraint, f"constraints[{k}]")
         outputs += rows
@@ -125,7 +149,15 @@ def problem_of(
         raise UsageError(f"integrality needs a 0 or a 1 for each of the {len(box)} variables")
     integer = np.broadcast_to(flags.ravel(), len(box)).astype(bool)
     names = objective.relaxed._engine.layout.labels(objective.shapes)
-    return Problem(builder.finish(outputs), box, np.concatenate(ranges), integer, names, maximize, start_of(x0, len(box)))
+    return Problem(
+        builder.finish(outputs),
+        box,
+        np.concatenate(ranges),
+        integer,
+        names,
+        maximize,
+        start_of(x0, len(box)),
+    )
 
 
 def start_of(x0: Any, size: int) -> Floats | None:

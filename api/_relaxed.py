@@ -37,7 +37,9 @@ class Relaxed:
     __wrapped__: Callable[..., Any]
     __name__: str
 
-    def __init__(self, function: Callable[..., Any], engine: Engine, source: Callable[[], str]) -> None:
+    def __init__(
+        self, function: Callable[..., Any], engine: Engine, source: Callable[[], str]
+    ) -> None:
         functools.update_wrapper(self, function, updated=())
         self._engine, self._source = engine, source
         self._backend: str = "auto"
@@ -47,7 +49,10 @@ class Relaxed:
         return self.__wrapped__(*arguments, **keywords)
 
     def __repr__(self) -> str:
-        name, variables = getattr(self, "__name__", "function"), ", ".join(self._engine.layout.names)
+        name, variables = (
+            getattr(self, "__name__", "function"),
+            ", ".join(self._engine.layout.names),
+        )
         return f"<relaxed {name} in {variables}, on the {self._backend} backend>"
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -56,7 +61,13 @@ class Relaxed:
         if getattr(home, "_engine", None) is self._engine:
             return _found, (module, name, self._backend, self._threads)
         rules = "tight" if self._engine.tight else "classic"
-        return _remade, (self.__wrapped__, self._engine.layout.names, rules, self._backend, self._threads)
+        return _remade, (
+            self.__wrapped__,
+            self._engine.layout.names,
+            rules,
+            self._backend,
+            self._threads,
+        )
 
     @property
     def source(self) -> str:
@@ -82,9 +93,15 @@ class Relaxed:
         """The same result as `adjoint`, by forward mode. Its cost grows with the variables."""
         return self._relax("forward", point, lower, upper, constants)
 
-    def _relax(self, mode: str, point: Point, lower: Point, upper: Point, constants: dict[str, Any]) -> Result:
+    def _relax(
+        self, mode: str, point: Point, lower: Point, upper: Point, constants: dict[str, Any]
+    ) -> Result:
         engine, backend = self._engine, self._backend
-        if not constants and engine._state.shortcuts and (result := self._quickly(mode, point, lower, upper)):
+        if (
+            not constants
+            and engine._state.shortcuts
+            and (result := self._quickly(mode, point, lower, upper))
+        ):
             return result
         box = engine.layout.box(point, lower, upper)
         rows, shape = engine.evaluate(backend, mode, box, engine.constants(constants))
@@ -95,10 +112,16 @@ class Relaxed:
         engine, backend = self._engine, self._backend
         state = engine.state()
         call = state.shortcuts.get(mode)
-        if call is None or not (backend == "compiled" or (backend == "auto" and engine.has_moved_on(state, mode))):
+        if call is None or not (
+            backend == "compiled" or (backend == "auto" and engine.has_moved_on(state, mode))
+        ):
             return None
         try:
-            x, low, high = np.asarray(point, order="C"), np.asarray(lower, order="C"), np.asarray(upper, order="C")
+            x, low, high = (
+                np.asarray(point, order="C"),
+                np.asarray(lower, order="C"),
+                np.asarray(upper, order="C"),
+            )
             if not (x.ndim == 1 and x.shape == low.shape == high.shape):
                 return None
             if not x.dtype is low.dtype is high.dtype is _FLOAT:
@@ -119,7 +142,9 @@ class Relaxed:
         rows, shape = engine.evaluate(self._backend, "adjoint", box, engine.constants(constants))
         return plain(rows[:, 0].reshape(shape)), plain(rows[:, 1].reshape(shape))
 
-    def batch(self, points: ArrayLike, lowers: ArrayLike, uppers: ArrayLike, /, **constants: Any) -> BatchResult:
+    def batch(
+        self, points: ArrayLike, lowers: ArrayLike, uppers: ArrayLike, /, **constants: Any
+    ) -> BatchResult:
         """The result for many boxes at once, with a leading axis. One box may serve all points."""
         engine = self._engine
         boxes = engine.layout.boxes(points, lowers, uppers)
@@ -128,7 +153,9 @@ class Relaxed:
         rows, failures, _ = evaluator.relax(self._backend, adjoint, boxes[:3], self._threads)
         valid = failures == -1
         for k in np.flatnonzero(failures < -1)[:1]:
-            engine.layout.checked(Box(boxes[0][k], boxes[1][k], boxes[2][k], boxes.shapes), f"box {k}, ")
+            engine.layout.checked(
+                Box(boxes[0][k], boxes[1][k], boxes[2][k], boxes.shapes), f"box {k}, "
+            )
         if not valid.all():
             rows[~valid] = 0.0
             rows[~valid, :, :4] = -np.inf, np.inf, -np.inf, np.inf
@@ -139,7 +166,9 @@ class Relaxed:
         box = self._engine.layout.centred(lower, upper)
         evaluator, shape = self._engine.evaluator(box.shapes, self._engine.constants(constants))
         gradients = evaluator.enclose(self._backend, box.lower, box.upper, len(box.point))[1]
-        low, high = (per_variable(gradients[..., side].copy(), shape, box.shapes) for side in (0, 1))
+        low, high = (
+            per_variable(gradients[..., side].copy(), shape, box.shapes) for side in (0, 1)
+        )
         return low, high
 
     def narrow(
@@ -149,7 +178,9 @@ class Relaxed:
         box = self._engine.layout.centred(lower, upper)
         evaluator, shape = self._engine.evaluator(box.shapes, self._engine.constants(constants))
         try:
-            targets = np.stack([np.broadcast_to(np.asarray(t, float), shape).ravel() for t in (low, high)], 1)
+            targets = np.stack(
+                [np.broadcast_to(np.asarray(t, float), shape).ravel() for t in (low, high)], 1
+            )
         except ValueError:
             raise BoxError(f"the bounds on the outputs do not fit their shape {shape}") from None
         if np.isnan(targets).any():
@@ -157,14 +188,18 @@ class Relaxed:
         found = evaluator.narrow(self._backend, np.stack([box.lower, box.upper], 1), targets)
         if found is None:
             return None
-        return per_variable(found[:, 0].copy(), (), box.shapes), per_variable(found[:, 1].copy(), (), box.shapes)
+        return per_variable(found[:, 0].copy(), (), box.shapes), per_variable(
+            found[:, 1].copy(), (), box.shapes
+        )
 
     def gradient(self, point: Point, /, **constants: Any) -> Any:
         """The ordinary gradient, or for several outputs the Jacobian."""
         engine = self._engine
         box = engine.layout.point(point)
         rows, shape = engine.evaluate(self._backend, "gradient", box, engine.constants(constants))
-        return per_variable(np.ascontiguousarray(rows[:, 4 : 4 + len(box.point)]), shape, box.shapes)
+        return per_variable(
+            np.ascontiguousarray(rows[:, 4 : 4 + len(box.point)]), shape, box.shapes
+        )
 
     def hessian(self, point: Point, /, **constants: Any) -> Any:
         """The second derivatives. With several variables, over all their entries in a row."""
@@ -190,11 +225,20 @@ class Relaxed:
         return OperationList(evaluator, shape, self._engine.layout.labels(shapes))
 
 
-def _fields(rows: Any, leading: Shape, shapes: tuple[Shape, ...]) -> tuple[Any, Any, Any, Any, Any, Any]:
+def _fields(
+    rows: Any, leading: Shape, shapes: tuple[Shape, ...]
+) -> tuple[Any, Any, Any, Any, Any, Any]:
     middle = 2 + rows.shape[-1] // 2
     lower, upper, cv, cc = (plain(rows[..., k].reshape(leading)) for k in range(4))
     below, above = rows[..., 4:middle], rows[..., middle:]
-    return lower, upper, cv, cc, per_variable(below, leading, shapes), per_variable(above, leading, shapes)
+    return (
+        lower,
+        upper,
+        cv,
+        cc,
+        per_variable(below, leading, shapes),
+        per_variable(above, leading, shapes),
+    )
 
 
 def _found(module: str, name: str, backend: Backend, threads: int | None) -> Relaxed:
@@ -202,7 +246,9 @@ def _found(module: str, name: str, backend: Backend, threads: int | None) -> Rel
     return relaxed.using(backend, threads)
 
 
-def _remade(function: Any, wrt: list[str], rules: Any, backend: Backend, threads: int | None) -> Relaxed:
+def _remade(
+    function: Any, wrt: list[str], rules: Any, backend: Backend, threads: int | None
+) -> Relaxed:
     from ._live import relax
 
     return relax(function, wrt, rules).using(backend, threads)

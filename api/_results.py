@@ -28,8 +28,12 @@ class Result:
 
     def _repr_html_(self) -> str:
         with np.printoptions(precision=6, threshold=20):
-            cells = [(field.name, html.escape(str(getattr(self, field.name)))) for field in fields(self)]
-        rows = "".join(f"<tr><th>{name}</th><td><pre>{text}</pre></td></tr>" for name, text in cells)
+            cells = [
+                (field.name, html.escape(str(getattr(self, field.name)))) for field in fields(self)
+            ]
+        rows = "".join(
+            f"<tr><th>{name}</th><td><pre>{text}</pre></td></tr>" for name, text in cells
+        )
         return f"<table>{rows}</table>"
 
 
@@ -47,7 +51,9 @@ class Source(str):
     """Generated code. A notebook shows it highlighted."""
 
     def _repr_markdown_(self) -> str:
-        fence = "`" * max(3, 1 + max(map(len, "".join(c if c == "`" else " " for c in self).split()), default=0))
+        fence = "`" * max(
+            3, 1 + max(map(len, "".join(c if c == "`" else " " for c in self).split()), default=0)
+        )
         return f"{fence}python\n{self}{fence}"
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:

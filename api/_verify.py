@@ -86,32 +86,66 @@ def first_failure(
     near = [(1.0 - share) * points + share * samples[-relaxed_points:] for share in (1e-2, 1e-4)]
     samples = np.clip(np.concatenate([samples, *near]), lower, upper)
     rows = np.array([relax_at("adjoint", point) for point in points])
-    values = np.array([np.broadcast_to(function(sample), rows.shape[1]) for sample in samples], float)
+    values = np.array(
+        [np.broadcast_to(function(sample), rows.shape[1]) for sample in samples], float
+    )
     values[~np.isfinite(values)] = np.nan  # no check can fail on these
     defined = int((~np.isnan(values)).any(axis=1).sum())
     with np.errstate(invalid="ignore", over="ignore"):
         for point, row in zip(points, rows):
             other = relax_at("forward", point)
             # The two modes add the same terms in different orders, so they cancel differently.
-            noise = np.abs(row[:, 4:]).max(axis=1, initial=0.0)[:, None] * (np.arange(row.shape[1]) >= 4)
+            noise = np.abs(row[:, 4:]).max(axis=1, initial=0.0)[:, None] * (
+                np.arange(row.shape[1]) >= 4
+            )
             gap = np.abs(row - other) - 1e3 * TOLERANCE * (1.0 + np.abs(row) + noise)
             checks = [
-                ("a result is NaN", np.where(np.isnan(row).any(axis=1), np.inf, 0.0)[None], 0.0, [point]),
-                ("forward mode differs from the adjoint", np.fmax.reduce(gap, axis=1)[None], 0.0, [point]),
+                (
+                    "a result is NaN",
+                    np.where(np.isnan(row).any(axis=1), np.inf, 0.0)[None],
+                    0.0,
+                    [point],
+                ),
+                (
+                    "forward mode differs from the adjoint",
+                    np.fmax.reduce(gap, axis=1)[None],
+                    0.0,
+                    [point],
+                ),
             ]
             for side, sign, name in ((0, 1.0, "cv"), (1, -1.0, "cc")):
                 slopes, steps = row[:, 4 + side * size :][:, :size], samples - point
                 plane = row[:, 2 + side] + steps @ slopes.T
-                terms = np.abs(row[:, 2 + side]) + (np.abs(steps) + 1e-6 * np.abs(point)) @ np.abs(slopes).T
+                terms = (
+                    np.abs(row[:, 2 + side])
+                    + (np.abs(steps) + 1e-6 * np.abs(point)) @ np.abs(slopes).T
+                )
                 # Where the function overflows, its relaxation gives way to the bound.
                 own = rows[:, :, 2 + side] + 0.0 * values[: len(rows)]
                 bound = ("lower", "upper")[side]
                 checks += [
-                    (f"the {bound} bound cuts the function", sign * (row[:, side] - values), np.abs(values), samples),
-                    (f"the subtangent of {name} cuts the function", sign * (plane - values), terms + np.abs(values), samples),
-                    (f"{name} is not {('convex', 'concave')[side]}", sign * (plane[: len(own)] - own), 1e3 * (1.0 + terms[: len(own)] + np.abs(own)), points),
+                    (
+                        f"the {bound} bound cuts the function",
+                        sign * (row[:, side] - values),
+                        np.abs(values),
+                        samples,
+                    ),
+                    (
+                        f"the subtangent of {name} cuts the function",
+                        sign * (plane - values),
+                        terms + np.abs(values),
+                        samples,
+                    ),
+                    (
+                        f"{name} is not {('convex', 'concave')[side]}",
+                        sign * (plane[: len(own)] - own),
+                        1e3 * (1.0 + terms[: len(own)] + np.abs(own)),
+                        points,
+                    ),
                 ]
-            for check, excess, scale, where in sorted(checks, key=lambda check: "is not" in check[0]):
+            for check, excess, scale, where in sorted(
+                checks, key=lambda check: "is not" in check[0]
+            ):
                 for k, output in np.argwhere(excess > TOLERANCE * (1.0 + scale))[:1]:
                     return defined, (check, point, where[k], int(output), float(excess[k, output]))
     return defined, None
@@ -164,6 +198,8 @@ def original_values(f: Any, box: Box, constants: list[Any]) -> list[float]:
         elif parameter.kind is parameter.KEYWORD_ONLY:
             keywords[name] = given[name]
         else:
-            positional += list(given[name]) if parameter.kind is parameter.VAR_POSITIONAL else [given[name]]
+            positional += (
+                list(given[name]) if parameter.kind is parameter.VAR_POSITIONAL else [given[name]]
+            )
     with np.errstate(all="ignore"):
         return outputs_of(f(*positional, **keywords))[0]

@@ -16,15 +16,23 @@ def casadi_chebyquad(n):
         previous, current = current, 2 * (2 * x - 1) * current - previous
     residuals = casadi.vertcat(*rows)
     hessian, gradient = casadi.hessian(casadi.sumsqr(residuals), x)
-    return [casadi.Function("f", [x], [y]) for y in (gradient, casadi.jacobian(residuals, x), hessian)]
+    return [
+        casadi.Function("f", [x], [y]) for y in (gradient, casadi.jacobian(residuals, x), hessian)
+    ]
 
 
 def rows():
     import chebyquad
 
     x = np.arange(1, 51) / 51
-    objective, residuals = (subtangent.relax(f).using("operations") for f in (chebyquad.chebyquad, chebyquad.residuals))
-    ours = {"gradient": objective.gradient, "Jacobian": residuals.gradient, "Hessian": objective.hessian}
+    objective, residuals = (
+        subtangent.relax(f).using("operations") for f in (chebyquad.chebyquad, chebyquad.residuals)
+    )
+    ours = {
+        "gradient": objective.gradient,
+        "Jacobian": residuals.gradient,
+        "Hessian": objective.hessian,
+    }
     for (name, own), peer in zip(ours.items(), casadi_chebyquad(50)):
         np.testing.assert_allclose(own(x), peer(x).full().squeeze(), atol=1e-8)
         times = best_times(lambda own=own: own(x), lambda peer=peer: peer(x).full())

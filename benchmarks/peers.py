@@ -53,7 +53,13 @@ def maingo(name, size, low, high, seconds):
 
     model = Model()
     solver = maingopy.MAiNGO(model)
-    for option, value in {"maxTime": seconds, "epsilonA": 1e-6, "epsilonR": 1e-4, "loggingDestination": 0, "writeResultFile": 0}.items():
+    for option, value in {
+        "maxTime": seconds,
+        "epsilonA": 1e-6,
+        "epsilonR": 1e-4,
+        "loggingDestination": 0,
+        "writeResultFile": 0,
+    }.items():
         solver.set_option(option, value)
     return solver.get_objective_value() if solver.solve() == maingopy.GLOBALLY_OPTIMAL else None
 

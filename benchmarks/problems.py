@@ -79,7 +79,12 @@ def run(path, seconds, optimum):
         # Known points may miss their constraints by 1e-6, which can gain this much.
         if known is not None and sign * (result.bound - known) > 1e-5 + 1e-4 * abs(known):
             faults.append(f"our bound {result.bound} passes the value {known}")
-    return Run(path.stem, ours if result.status in ("optimal", "infeasible") else None, scip if proved else None, faults)
+    return Run(
+        path.stem,
+        ours if result.status in ("optimal", "infeasible") else None,
+        scip if proved else None,
+        faults,
+    )
 
 
 def summary(folder, seconds):
@@ -106,10 +111,19 @@ def main():
     parser.add_argument("folders", nargs="+", type=Path)
     parser.add_argument("--seconds", type=float, default=10.0)
     options = parser.parse_args()
-    for constraints in ((), {"type": "eq", "fun": lambda x: x[0]}):  # load the kernels
-        subtangent.minimize(lambda x: x[0], [(0, 1)], constraints=constraints)
+    subtangent.minimize(lambda x: x[0], [(0, 1)])  # loads the kernels
     rows = [summary(folder, options.seconds) for folder in options.folders]
-    header = ["Set", "Problems", "We prove", "SCIP proves", "Wrong", "Our time / SCIP's: geometric mean", "median", "worst", "We do not prove"]
+    header = [
+        "Set",
+        "Problems",
+        "We prove",
+        "SCIP proves",
+        "Wrong",
+        "Our time / SCIP's: geometric mean",
+        "median",
+        "worst",
+        "We do not prove",
+    ]
     print_table(header, rows)
     sys.exit(any(row[4] for row in rows))
 

@@ -43,7 +43,9 @@ def solved(name, size, box, **options):
     import separable
 
     started = time.perf_counter()
-    result = subtangent.minimize(paper.g if name == "g" else getattr(separable, name), [box] * size, threads=1, **options)
+    result = subtangent.minimize(
+        paper.g if name == "g" else getattr(separable, name), [box] * size, threads=1, **options
+    )
     return result, time.perf_counter() - started
 
 
@@ -55,7 +57,13 @@ def by_peer(peer, name, size, box, ours):
     case = json.dumps([peer, name, size, *box, PEER_SECONDS])
     try:
         with tempfile.TemporaryDirectory() as folder:
-            printed, _ = in_new_process(sys.executable, Path(__file__).resolve().with_name("peers.py"), case, cwd=folder, timeout=2 * PEER_SECONDS)
+            printed, _ = in_new_process(
+                sys.executable,
+                Path(__file__).resolve().with_name("peers.py"),
+                case,
+                cwd=folder,
+                timeout=2 * PEER_SECONDS,
+            )
     except subprocess.TimeoutExpired:
         return "not proved"
     except subprocess.CalledProcessError:
@@ -63,31 +71,63 @@ def by_peer(peer, name, size, box, ours):
     value, seconds = json.loads(printed.strip().split("\n")[-1])
     if value is None:
         return "not proved"
-    return duration(seconds) if abs(value - ours) < 1e-5 + 3e-4 * abs(ours) else f"claims {value:.6g}"
+    return (
+        duration(seconds) if abs(value - ours) < 1e-5 + 3e-4 * abs(ours) else f"claims {value:.6g}"
+    )
 
 
 def figure_2():
     for size in (10, 20, 30, 40, 50, 60, 90):
-        runs = [min((solved("g", size, (-2, 3), mode=mode) for _ in range(3)), key=lambda run: run[1]) for mode in ("adjoint", "forward")]
-        yield size, *(proved(result, duration(seconds)) for result, seconds in runs), runs[0][0].nodes
+        runs = [
+            min((solved("g", size, (-2, 3), mode=mode) for _ in range(3)), key=lambda run: run[1])
+            for mode in ("adjoint", "forward")
+        ]
+        yield (
+            size,
+            *(proved(result, duration(seconds)) for result, seconds in runs),
+            runs[0][0].nodes,
+        )
 
 
 def table_1():
     for name, size, box, *paper in TABLE_1:
-        results = [solved(name, size, box, separate=flag, time_limit=UNSEPARATED_SECONDS)[0] for flag in (False, True)]
-        yield f"`{name}`", size, *(proved(r, f"{r.nodes:,}") for r in results), *(f"{nodes:,}" for nodes in paper)
+        results = [
+            solved(name, size, box, separate=flag, time_limit=UNSEPARATED_SECONDS)[0]
+            for flag in (False, True)
+        ]
+        yield (
+            f"`{name}`",
+            size,
+            *(proved(r, f"{r.nodes:,}") for r in results),
+            *(f"{nodes:,}" for nodes in paper),
+        )
 
 
 def peers():
     for name, size, box in BESIDE_PEERS:
         result, seconds = solved(name, size, box)
-        yield f"`{name}`", size, proved(result, duration(seconds)), *(by_peer(p, name, size, box, result.fun) for p in ("maingo", "scip"))
+        yield (
+            f"`{name}`",
+            size,
+            proved(result, duration(seconds)),
+            *(by_peer(p, name, size, box, result.fun) for p in ("maingo", "scip")),
+        )
 
 
 def main():
     solved("shubert", 2, (0, 1))  # loads the kernels
     print_table(["n", "adjoint", "forward", "Nodes"], figure_2())
-    print_table(["Function", "n", "Nodes, unseparated", "Nodes, separated", "Paper, unseparated", "Paper, separated"], table_1())
+    print_table(
+        [
+            "Function",
+            "n",
+            "Nodes, unseparated",
+            "Nodes, separated",
+            "Paper, unseparated",
+            "Paper, separated",
+        ],
+        table_1(),
+    )
     print_table(["Function", "n", "subtangent", "MAiNGO", "SCIP"], peers())
 
 

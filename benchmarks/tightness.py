@@ -20,12 +20,21 @@ from checks import assert_supports  # noqa: E402
 FLOOR = 0.01
 STANDARD = {
     "Styblinski-Tang": ("0.5 * (x[0]**4 - 16*x[0]**2 + 5*x[0] + x[1]**4 - 16*x[1]**2 + 5*x[1])", 5),
-    "six-hump camel": ("(4 - 2.1*x[0]**2 + x[0]**4/3)*x[0]**2 + x[0]*x[1] + (4*x[1]**2 - 4)*x[1]**2", 2),
+    "six-hump camel": (
+        "(4 - 2.1*x[0]**2 + x[0]**4/3)*x[0]**2 + x[0]*x[1] + (4*x[1]**2 - 4)*x[1]**2",
+        2,
+    ),
     "Rosenbrock": ("100*(x[1] - x[0]**2)**2 + (1 - x[0])**2", 2),
     "Himmelblau": ("(x[0]**2 + x[1] - 11)**2 + (x[0] + x[1]**2 - 7)**2", 5),
-    "Beale": ("(1.5 - x[0] + x[0]*x[1])**2 + (2.25 - x[0] + x[0]*x[1]**2)**2 + (2.625 - x[0] + x[0]*x[1]**3)**2", 4),
+    "Beale": (
+        "(1.5 - x[0] + x[0]*x[1])**2 + (2.25 - x[0] + x[0]*x[1]**2)**2 + (2.625 - x[0] + x[0]*x[1]**3)**2",
+        4,
+    ),
     "Rastrigin": ("20 + x[0]**2 - 10*m.cos(6.283*x[0]) + x[1]**2 - 10*m.cos(6.283*x[1])", 5),
-    "Ackley": ("-20*m.exp(-0.2*m.sqrt(0.5*(x[0]**2 + x[1]**2))) - m.exp(0.5*(m.cos(6.283*x[0]) + m.cos(6.283*x[1])))", 5),
+    "Ackley": (
+        "-20*m.exp(-0.2*m.sqrt(0.5*(x[0]**2 + x[1]**2))) - m.exp(0.5*(m.cos(6.283*x[0]) + m.cos(6.283*x[1])))",
+        5,
+    ),
     "Goldstein-Price": (
         "(1 + (x[0] + x[1] + 1)**2*(19 - 14*x[0] + 3*x[0]**2 - 14*x[1] + 6*x[0]*x[1] + 3*x[1]**2))"
         "*(30 + (2*x[0] - 3*x[1])**2*(18 - 32*x[0] + 12*x[0]**2 + 48*x[1] - 36*x[0]*x[1] + 27*x[1]**2))",
@@ -52,18 +61,34 @@ def compare(text, boxes, counts, ratios, costs):
             counts["outside a domain"] += 1
             return
         for at in (point, lower, upper):
-            counts["cuts"] += sum(not supports(function, f.adjoint(at, lower, upper), at, lower, upper) for f in ours)
-        default, multivariate = (expressions.mcpp(text, point, lower, upper, flag) for flag in (False, True))
-        for name, result, other in (("classic, MC++", classic, default), ("tight, classic", tight, classic), ("tight, MVCOMP_USE", tight, multivariate)):
+            counts["cuts"] += sum(
+                not supports(function, f.adjoint(at, lower, upper), at, lower, upper) for f in ours
+            )
+        default, multivariate = (
+            expressions.mcpp(text, point, lower, upper, flag) for flag in (False, True)
+        )
+        for name, result, other in (
+            ("classic, MC++", classic, default),
+            ("tight, classic", tight, classic),
+            ("tight, MVCOMP_USE", tight, multivariate),
+        ):
             if other and supports(function, other, point, lower, upper):
                 slack = 1e-8 * (1 + abs(other.cv) + abs(other.cc))
                 if result.cv < other.cv - slack or result.cc > other.cc + slack:
                     counts[f"looser: {name}"] += 1
                     print(f"looser ({name}): {text}", file=sys.stderr)
-        if default and default.cc - default.cv > 1e-9 and supports(function, default, point, lower, upper):
-            ratios.append([max(FLOOR, (r.cc - r.cv) / (default.cc - default.cv)) for r in (classic, tight)])
+        if (
+            default
+            and default.cc - default.cv > 1e-9
+            and supports(function, default, point, lower, upper)
+        ):
+            ratios.append(
+                [max(FLOOR, (r.cc - r.cv) / (default.cc - default.cv)) for r in (classic, tight)]
+            )
     points = np.tile(point, (64, 1))
-    times = best_times(*(lambda f=f: f.batch(points, lower, upper) for f in ours), rounds=2, seconds=0.0)
+    times = best_times(
+        *(lambda f=f: f.batch(points, lower, upper) for f in ours), rounds=2, seconds=0.0
+    )
     costs.append(times[1] / times[0])
 
 
@@ -82,13 +107,18 @@ def random_boxes(radius):
 
 def main():
     counts = collections.Counter({"cuts": 0})
-    random = [(text, [(point, low, high)]) for text, low, high, point in map(expressions.case, range(1000))]
+    random = [
+        (text, [(point, low, high)])
+        for text, low, high, point in map(expressions.case, range(1000))
+    ]
     standard = {name: [(text, random_boxes(radius))] for name, (text, radius) in STANDARD.items()}
     groups = {"1,000 random expressions": random, **standard}
     rows = [row(name, cases, counts) for name, cases in groups.items()]
     means = np.exp(np.log([[float(cell) for cell in line[2:]] for line in rows[1:]]).mean(axis=0))
     rows.append(("the eight functions", sum(line[1] for line in rows[1:]), *map(ratio, means)))
-    print_table(["Functions", "Boxes", "classic / MC++", "tight / MC++", "Time of tight / classic"], rows)
+    print_table(
+        ["Functions", "Boxes", "classic / MC++", "tight / MC++", "Time of tight / classic"], rows
+    )
     print(dict(counts))
 
 

@@ -32,7 +32,12 @@ _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "separate": (_flag, "0 turns off the use of separators"),
     "progress": (_flag, "1 prints a log"),
 }
-_ALIASES = {"timelimit": "time_limit", "timelim": "time_limit", "maxtime": "time_limit", "outlev": "progress"}
+_ALIASES = {
+    "timelimit": "time_limit",
+    "timelim": "time_limit",
+    "maxtime": "time_limit",
+    "outlev": "progress",
+}
 
 
 def _options(words: list[str]) -> dict[str, Any]:

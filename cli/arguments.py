@@ -31,21 +31,36 @@ class Mode(enum.StrEnum):
 
 
 _NUMBERS = "Numbers with commas between them; `;` parts several array variables."
-Target = Annotated[str, typer.Argument(metavar="MODEL.py[:NAME]", help="The file, and the function if it has several.")]
+Target = Annotated[
+    str,
+    typer.Argument(metavar="MODEL.py[:NAME]", help="The file, and the function if it has several."),
+]
 Lower = Annotated[str, typer.Option(help=f"Lower bounds. {_NUMBERS}")]
 Upper = Annotated[str, typer.Option(help="Upper bounds, likewise.")]
 At = Annotated[str | None, typer.Option(help="The point. By default, the middle of the box.")]
-Size = Annotated[int | None, typer.Option(min=1, max=MAX_SIZE, help="Repeat single bounds this many times.")]
-Constants = Annotated[list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Pass a constant, as a Python literal.")]
+Size = Annotated[
+    int | None, typer.Option(min=1, max=MAX_SIZE, help="Repeat single bounds this many times.")
+]
+Constants = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="Pass a constant, as a Python literal."),
+]
 Wrt = Annotated[str | None, typer.Option(metavar="P,Q", help="The arguments that are variables.")]
-RuleSet = Annotated[Rules | None, typer.Option("--rules", help="Tight rules cost more and bound better than classic ones, the default.")]
+RuleSet = Annotated[
+    Rules | None,
+    typer.Option(
+        "--rules", help="Tight rules cost more and bound better than classic ones, the default."
+    ),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
 def existing(text: str) -> Path:
     path = Path(text)
     if not path.is_file():
-        raise UsageError(f"{text}: {'this is a folder, not a file' if path.is_dir() else 'no such file'}")
+        raise UsageError(
+            f"{text}: {'this is a folder, not a file' if path.is_dir() else 'no such file'}"
+        )
     return path
 
 
@@ -60,21 +75,30 @@ def _constants(settings: list[str] | None) -> dict[str, Any]:
         try:
             constants[name.strip()] = ast.literal_eval(text.strip() if equals else "?")
         except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
-            raise UsageError(f"--set {setting[:60]}: write NAME=VALUE with a Python literal, such as k=2.5 or \"s='a'\"") from None
+            raise UsageError(
+                f"--set {setting[:60]}: write NAME=VALUE with a Python literal, such as k=2.5 or \"s='a'\""
+            ) from None
     return constants
 
 
 def _groups(text: str, option: str, variables: int) -> list[Any]:
     """For each variable, a number or a vector."""
     try:
-        groups = [[float(word) for word in group.strip(" []()").rstrip(",").split(",")] for group in text.split(";")]
+        groups = [
+            [float(word) for word in group.strip(" []()").rstrip(",").split(",")]
+            for group in text.split(";")
+        ]
     except ValueError:
-        raise UsageError(f"{option} {text[:60]}: expected numbers with commas between them") from None
+        raise UsageError(
+            f"{option} {text[:60]}: expected numbers with commas between them"
+        ) from None
     if len(groups) == 1 and variables > 1:
         groups = [[value] for value in groups[0]]
     groups *= variables if len(groups) == 1 else 1
     if len(groups) != variables:
-        raise UsageError(f"{option} has {len(groups)} entries, but the function has {variables} variable{'s' * (variables > 1)}")
+        raise UsageError(
+            f"{option} has {len(groups)} entries, but the function has {variables} variable{'s' * (variables > 1)}"
+        )
     return [np.array(group if len(group) > 1 else group[0]) for group in groups]
 
 
@@ -96,9 +120,15 @@ class Request:
 
 
 def request(
-    target: str, lower: str, upper: str, at: str | None, size: int | None,
-    settings: list[str] | None, wrt: str | None, rules: Rules | None,
-) -> Request:  # fmt: skip
+    target: str,
+    lower: str,
+    upper: str,
+    at: str | None,
+    size: int | None,
+    settings: list[str] | None,
+    wrt: str | None,
+    rules: Rules | None,
+) -> Request:
     from .._files import load
 
     file, colon, name = target.rpartition(":")
@@ -111,20 +141,31 @@ def request(
     try:
         given = [_groups(text, option, len(layout.names)) for option, text in options.items()]
     except UsageError as error:
-        hint = f": {', '.join(layout.names)}. If some are data, use --wrt and --set." if "entries" in str(error) else ""
+        hint = (
+            f": {', '.join(layout.names)}. If some are data, use --wrt and --set."
+            if "entries" in str(error)
+            else ""
+        )
         raise UsageError(f"{error}{hint}") from None
     several_scalars = size == len(layout.names) > 1
     shapes = []
     for variable, parts in zip(layout.names, zip(*given)):
-        lengths = {part.size for part in parts if part.ndim} or ({size} if size and not several_scalars else set())
+        lengths = {part.size for part in parts if part.ndim} or (
+            {size} if size and not several_scalars else set()
+        )
         if len(lengths) > 1 or (size and len(layout.names) == 1 and lengths != {size}):
             counts = ", ".join(f"{option} has {part.size}" for option, part in zip(options, parts))
-            raise UsageError(f"the numbers of values for `{variable}` differ: {counts}" + f", --size is {size}" * bool(size))
+            raise UsageError(
+                f"the numbers of values for `{variable}` differ: {counts}"
+                + f", --size is {size}" * bool(size)
+            )
         shapes.append(tuple(lengths))
     fixed = f._engine.constants(constants)
     if shapes == [()] and _needs_a_vector(f, fixed):
         shapes = [(1,)]
-    sides = [[np.broadcast_to(part, shape) for part, shape in zip(parts, shapes)] for parts in given]
+    sides = [
+        [np.broadcast_to(part, shape) for part, shape in zip(parts, shapes)] for parts in given
+    ]
     sides = [side[0] if len(side) == 1 else side for side in sides]  # type: ignore[misc]
     box = layout.centred(*sides[:2])
     if at is not None:

@@ -39,7 +39,9 @@ def number_text(value: Any) -> str:
     if isinstance(value, tuple):
         return "  ".join(map(number_text, value))
     if isinstance(value, np.ndarray):
-        return np.array2string(value, separator=", ", threshold=200, formatter={"float_kind": "{:.10g}".format})
+        return np.array2string(
+            value, separator=", ", threshold=200, formatter={"float_kind": "{:.10g}".format}
+        )
     return f"{value:.10g}" if isinstance(value, float) else printable(str(value))
 
 
@@ -69,7 +71,9 @@ def model_running() -> Iterator[None]:
         if os.environ.get("SUBTANGENT_TRACEBACK"):
             raise
         notes = "".join(f"\n{note}" for note in getattr(error, "__notes__", ()))
-        wrong_size = isinstance(error, IndexError) or "to unpack" in str(error) or "broadcast" in str(error)
+        wrong_size = (
+            isinstance(error, IndexError) or "to unpack" in str(error) or "broadcast" in str(error)
+        )
         hint = "\nCheck the number of bounds: the model may need more or fewer." * wrong_size
         complain(f"error: the model raised {type(error).__name__}: {error}{notes}{hint}")
         sys.exit(WRONG_USAGE if wrong_size else NO)

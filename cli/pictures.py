@@ -28,7 +28,9 @@ def _axes(along: str | None, labels: list[str]) -> list[int]:
     chosen = []
     for word in re.split(r",(?![^\[]*\])", along.replace(" ", "")):
         if word not in plain and not (word.isdecimal() and int(word) < len(labels)):
-            raise UsageError(f"--along {word}: give a position from 0 to {len(labels) - 1}, or a name such as {labels[0]}")
+            raise UsageError(
+                f"--along {word}: give a position from 0 to {len(labels) - 1}, or a name such as {labels[0]}"
+            )
         chosen.append(plain.index(word) if word in plain else int(word))
     if len(chosen) > 2 or len(set(chosen)) < len(chosen):
         raise UsageError("--along takes one variable, or two different ones")
@@ -76,21 +78,61 @@ def _curves(figure: Figure, x: Floats, point: float, layers: dict[str, Any], lab
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def _surfaces(figure: Figure, grid: list[Floats], point: Floats, layers: dict[str, Any], labels: list[str]) -> None:
+def _surfaces(
+    figure: Figure, grid: list[Floats], point: Floats, layers: dict[str, Any], labels: list[str]
+) -> None:
     """One panel for each side: three surfaces in one would hide each other."""
     limits, edge = _limits(layers), ([0, 0, -1, -1, 0], [0, -1, -1, 0, 0])
     for side, name in enumerate(("cv", "cc")):
         axes: Any = figure.add_subplot(1, 2, side + 1, projection="3d", computed_zorder=False)
-        axes.set(xlabel=labels[0], ylabel=labels[1], zlim=limits, title=("convex side", "concave side")[side])
+        axes.set(
+            xlabel=labels[0],
+            ylabel=labels[1],
+            zlim=limits,
+            title=("convex side", "concave side")[side],
+        )
         heights = {key: layers[key].reshape(grid[0].shape) for key in ("f", name, f"{name} plane")}
         plane = heights[f"{name} plane"]
         plane = np.where((limits[0] <= plane) & (plane <= limits[1]), plane, np.nan)
         order = 1 if side else -1  # what is higher is drawn later
-        axes.plot_surface(*grid, heights[name], color=_COLOURS[name], alpha=0.45, linewidth=0, shade=False, zorder=3 + order)
-        axes.plot_wireframe(*grid, heights["f"], color=_COLOURS["f"], linewidth=0.6, rstride=2, cstride=2, zorder=3)
-        axes.plot_wireframe(*grid, plane, color=_COLOURS[name], linewidth=0.9, linestyle="--", rstride=6, cstride=6, zorder=3 + 2 * order)
-        axes.plot(grid[0][edge], grid[1][edge], [layers["at"][side]] * 5, color=_COLOURS["bounds"], linestyle=":")
-        axes.plot(*point[:, None], [layers["at"][2 + side]], "o", color=_COLOURS[name], markeredgecolor="white", zorder=9)
+        axes.plot_surface(
+            *grid,
+            heights[name],
+            color=_COLOURS[name],
+            alpha=0.45,
+            linewidth=0,
+            shade=False,
+            zorder=3 + order,
+        )
+        axes.plot_wireframe(
+            *grid, heights["f"], color=_COLOURS["f"], linewidth=0.6, rstride=2, cstride=2, zorder=3
+        )
+        axes.plot_wireframe(
+            *grid,
+            plane,
+            color=_COLOURS[name],
+            linewidth=0.9,
+            linestyle="--",
+            rstride=6,
+            cstride=6,
+            zorder=3 + 2 * order,
+        )
+        axes.plot(
+            grid[0][edge],
+            grid[1][edge],
+            [layers["at"][side]] * 5,
+            color=_COLOURS["bounds"],
+            linestyle=":",
+        )
+        axes.plot(
+            *point[:, None],
+            [layers["at"][2 + side]],
+            "o",
+            color=_COLOURS[name],
+            markeredgecolor="white",
+            zorder=9,
+        )
+        axes.locator_params(nbins=4)
         axes.view_init(elev=18, azim=-55)
 
 
@@ -112,8 +154,17 @@ def draw(given: Request, along: str | None, component: int, output: Path) -> Non
         _curves(figure, grid[0], box.point[chosen[0]], layers, labels[chosen[0]])
     else:
         _surfaces(figure, grid, box.point[chosen], layers, [labels[k] for k in chosen])
-    keys = [("function", "f", "-"), ("cv", "cv", "-"), ("cc", "cc", "-"), ("subtangents", "bounds", "--"), ("interval bounds", "bounds", ":")]
-    handles = [Line2D([], [], label=label, color=_COLOURS[colour], linestyle=style) for label, colour, style in keys]
+    keys = [
+        ("function", "f", "-"),
+        ("cv", "cv", "-"),
+        ("cc", "cc", "-"),
+        ("subtangents", "bounds", "--"),
+        ("interval bounds", "bounds", ":"),
+    ]
+    handles = [
+        Line2D([], [], label=label, color=_COLOURS[colour], linestyle=style)
+        for label, colour, style in keys
+    ]
     figure.legend(handles=handles, loc="outside lower center", ncols=5, frameon=False)
     sliced = ", the other variables held at the point" if len(chosen) < len(labels) else ""
     figure.suptitle(printable(f"Relaxations of {given.f.__name__}{sliced}"), parse_math=False)

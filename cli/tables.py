@@ -18,7 +18,10 @@ def _table(header: list[str], rows: list[list[str]], left: set[int]) -> None:
     """Plain aligned text: it is never wrapped or cut, and users' text is never read as markup."""
     widths = [max(map(len, column)) for column in zip(header, *rows)]
     for row in (header, ["-" * width for width in widths], *rows):
-        cells = [cell.ljust(w) if k in left else cell.rjust(w) for k, (cell, w) in enumerate(zip(row, widths))]
+        cells = [
+            cell.ljust(w) if k in left else cell.rjust(w)
+            for k, (cell, w) in enumerate(zip(row, widths))
+        ]
         print("  ".join(cells).rstrip())
 
 
@@ -36,7 +39,10 @@ def show(explanation: Explanation) -> None:
             [
                 "" if row.place is None else str(row.place) if several else str(row.place.line),
                 _short(f"{row.name} = {row.operation}", 40),
-                *(f"{number + 0.0:.4g}" for number in (row.lower, row.upper, row.cv, row.cc, *row.adjoints)),
+                *(
+                    f"{number + 0.0:.4g}"
+                    for number in (row.lower, row.upper, row.cv, row.cc, *row.adjoints)
+                ),
             ]
             for row in rows
         ]

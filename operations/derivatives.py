@@ -25,7 +25,9 @@ class Patterns(NamedTuple):
     wide: Ints
 
 
-def patterns(source: Operations, width: int, budget: float = np.inf, needed: list[bool] | None = None) -> Patterns | None:
+def patterns(
+    source: Operations, width: int, budget: float = np.inf, needed: list[bool] | None = None
+) -> Patterns | None:
     """The patterns up to a width, or None if they would have more entries than the budget."""
     sets: list[tuple[int, ...] | None] = [(k,) for k in range(source.variables)]
     entries = 0
@@ -142,7 +144,9 @@ def _is_curved(graph: Graph, k: int) -> bool:
     return bool(graph.code[k] >= 0 and graph.code[k] != SELECT)
 
 
-def _hessian_vectors(graph: Graph, x: Floats, values: Floats, vectors: Floats, products: Floats) -> int:
+def _hessian_vectors(
+    graph: Graph, x: Floats, values: Floats, vectors: Floats, products: Floats
+) -> int:
     """Forward over reverse: products[j, v] is output j's Hessian times vectors[v]."""
     nodes, start, operand = len(values), graph.start, graph.operand
     first, second = np.empty(len(operand)), np.zeros((nodes, 3))
@@ -161,14 +165,20 @@ def _hessian_vectors(graph: Graph, x: Floats, values: Floats, vectors: Floats, p
                     dot_bars[operand[edge]] += _times(dot_bars[k], first[edge])
                 if _is_curved(graph, k) and bars[k] != 0.0:
                     a, b, _ = operands_of(graph, k)
-                    dot_bars[a] += bars[k] * (_times(second[k, 0], dots[a]) + _times(second[k, 1], dots[b]))
-                    dot_bars[b] += bars[k] * (_times(second[k, 1], dots[a]) + _times(second[k, 2], dots[b]))
+                    dot_bars[a] += bars[k] * (
+                        _times(second[k, 0], dots[a]) + _times(second[k, 1], dots[b])
+                    )
+                    dot_bars[b] += bars[k] * (
+                        _times(second[k, 1], dots[a]) + _times(second[k, 2], dots[b])
+                    )
             for k in range(graph.variables):
                 products[j, v, k] = dot_bars[k]
     return failure
 
 
-def _sparse_hessians(graph: Graph, sparsity: Patterns, x: Floats, values: Floats, hessians: Floats) -> int:
+def _sparse_hessians(
+    graph: Graph, sparsity: Patterns, x: Floats, values: Floats, hessians: Floats
+) -> int:
     """Each curved operation adds the outer products of its operands' sparse gradients."""
     first, second = np.empty(len(graph.operand)), np.zeros((len(values), 3))
     failure = evaluate(graph, x, values, first, second)
@@ -185,7 +195,9 @@ def _sparse_hessians(graph: Graph, sparsity: Patterns, x: Floats, values: Floats
                 for row in range(start[left], start[left + 1] if second[k, part] != 0.0 else 0):
                     share = _times(bars[k] * second[k, part], entries[row])
                     for column in range(start[right], start[right + 1]):
-                        hessians[j, variable[row], variable[column]] += _times(share, entries[column])
+                        hessians[j, variable[row], variable[column]] += _times(
+                            share, entries[column]
+                        )
     return failure
 
 

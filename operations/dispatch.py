@@ -19,9 +19,14 @@ def _switch(parameters: str, case: Callable[[Rule], str], otherwise: str) -> Cal
     """A function of a code and some parameters. `case` gives its expression for each rule."""
     space: dict[str, Any] = {"__name__": __name__, "ZERO": ZERO, "NAN": NAN, **_SHARED}
     for rule in RULES:
-        space |= {f"{part}{rule.code}": getattr(rule, part) for part in ("relax", "jet", "inside", "shape")}
+        space |= {
+            f"{part}{rule.code}": getattr(rule, part)
+            for part in ("relax", "jet", "inside", "shape")
+        }
     cases = {rule.code: text for rule in RULES if (text := case(rule))}
-    table = {code: eval(f"lambda code, {parameters}: {text}", space) for code, text in cases.items()}
+    table = {
+        code: eval(f"lambda code, {parameters}: {text}", space) for code, text in cases.items()
+    }
     default = eval(f"lambda code, {parameters}: {otherwise}", space)
     lines = [f"    if code == {code}: return {text}\n" for code, text in cases.items()]
     lines = [f"def switch(code, {parameters}):\n", *lines, f"    return {otherwise}\n"]
@@ -33,7 +38,9 @@ def _switch(parameters: str, case: Callable[[Rule], str], otherwise: str) -> Cal
         return table.get(code, default)(code, *arguments)
 
     relaxations = "y" in parameters and "jet" not in "".join(cases.values())
-    example = [(1.0,) * 4 if relaxations and name != "p" else 1.0 for name in parameters.split(", ")]
+    example = [
+        (1.0,) * 4 if relaxations and name != "p" else 1.0 for name in parameters.split(", ")
+    ]
     SWITCHES.append((in_python, space["switch"], (0, *example)))
     return in_python
 

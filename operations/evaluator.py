@@ -49,7 +49,11 @@ class Evaluator:
         return collected(self.operations)
 
     def relax(
-        self, backend: str, adjoint: bool, boxes: tuple[Floats, Floats, Floats], threads: int | None = 1
+        self,
+        backend: str,
+        adjoint: bool,
+        boxes: tuple[Floats, Floats, Floats],
+        threads: int | None = 1,
     ) -> tuple[Any, Ints, tuple[Floats, Floats]]:
         """For each box and output a row of results; each box's failure; the last values and slopes."""
         count, size = boxes[0].shape
@@ -68,18 +72,34 @@ class Evaluator:
             return rows, failures, run(*fixed, *boxes, rows, failures)
         share = -(-count // (parts * LANES)) * LANES
         slices = [slice(start, start + share) for start in range(0, count, share)]
-        tasks = [functools.partial(run, *fixed, *(a[s] for a in (*boxes, rows, failures))) for s in slices]
+        tasks = [
+            functools.partial(run, *fixed, *(a[s] for a in (*boxes, rows, failures)))
+            for s in slices
+        ]
         return rows, failures, in_parallel(tasks)[-1]
 
-    def trace(self, point: Floats, lower: Floats, upper: Floats, output: int) -> tuple[Operations, Floats, Floats, Floats, Floats]:
+    def trace(
+        self, point: Floats, lower: Floats, upper: Floats, output: int
+    ) -> tuple[Operations, Floats, Floats, Floats, Floats]:
         """The list that was relaxed, one output's row, and all values, slopes and adjoints."""
-        rows, failures, (values, slopes) = self.relax("auto", True, (point[None].copy(), lower[None].copy(), upper[None].copy()))
+        rows, failures, (values, slopes) = self.relax(
+            "auto", True, (point[None].copy(), lower[None].copy(), upper[None].copy())
+        )
         if failures[0] != FINE:
             raise self.relaxation_error(int(failures[0]), values)
-        source, bars = (self.tight.operations if self.is_tight else self.operations), np.zeros(len(values))
+        source, bars = (
+            (self.tight.operations if self.is_tight else self.operations),
+            np.zeros(len(values)),
+        )
         with np.errstate(all="ignore"):
             SINGLE.reverse(source.graph, source.outputs[output], 1, slopes, bars)
-        return source, rows[0, output], values.reshape(-1, 4), slopes.reshape(-1, 4), bars.reshape(-1, 4)
+        return (
+            source,
+            rows[0, output],
+            values.reshape(-1, 4),
+            slopes.reshape(-1, 4),
+            bars.reshape(-1, 4),
+        )
 
     def values_at(self, x: Floats) -> Floats:
         """The value of every node at a point."""
@@ -90,12 +110,16 @@ class Evaluator:
         source = self.tight.operations if self.is_tight else self.operations
         return _domain_error(source, node, values.reshape(-1, 4))
 
-    def enclose(self, backend: str, lower: Floats, upper: Floats, columns: int) -> tuple[Floats, Floats]:
+    def enclose(
+        self, backend: str, lower: Floats, upper: Floats, columns: int
+    ) -> tuple[Floats, Floats]:
         """The outputs' ranges, and their interval adjoints in the first `columns` nodes."""
         bounds = np.empty((len(self.graph.code), 2))
         bounds[: len(lower), 0], bounds[: len(lower), 1] = lower, upper
         gradients = np.empty((len(self.graph.outputs) if columns else 0, columns, 2))
-        failure = ENCLOSE.on(backend, self.size * (1 + len(gradients)))(self.graph, bounds, gradients)
+        failure = ENCLOSE.on(backend, self.size * (1 + len(gradients)))(
+            self.graph, bounds, gradients
+        )
         if failure != FINE:
             raise _domain_error(self.operations, failure, bounds)
         return bounds[self.graph.outputs], gradients

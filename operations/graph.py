@@ -90,7 +90,11 @@ class Operations:
 
     def name(self, k: int) -> str:
         node = self.nodes[k]
-        return f"{node.parameter:g}" if node.code == CONSTANT else f"{'x' if k < self.variables else 'v'}{k}"
+        return (
+            f"{node.parameter:g}"
+            if node.code == CONSTANT
+            else f"{'x' if k < self.variables else 'v'}{k}"
+        )
 
 
 class ListBuilder:
@@ -100,13 +104,15 @@ class ListBuilder:
         self.variables = variables
         self.nodes = [Node(VARIABLE)] * variables
         self.places: dict[int, Place] = {}
+        #: the place of the nodes that are added without one
+        self.place: Place | None = None
         self._known: dict[Node, int] = {}
 
     def add(self, node: Node, place: Place | None = None) -> int:
         index = self._known.setdefault(node, len(self.nodes))
         if index == len(self.nodes):
             self.nodes.append(node)
-        if place:
+        if place := place or self.place:
             self.places.setdefault(index, place)
         return index
 
@@ -153,7 +159,10 @@ class ListBuilder:
 
     def finish(self, outputs: Sequence[int], keep_domains: bool = True) -> Operations:
         """Freeze what the outputs need. Operations with a domain stay: they can fail."""
-        needed = [k < self.variables or (keep_domains and node.has_domain) for k, node in enumerate(self.nodes)]
+        needed = [
+            k < self.variables or (keep_domains and node.has_domain)
+            for k, node in enumerate(self.nodes)
+        ]
         for k in outputs:
             needed[k] = True
         for k in range(len(self.nodes) - 1, -1, -1):
@@ -169,11 +178,15 @@ class ListBuilder:
             np.array([node.code for node in nodes], np.int64),
             np.cumsum([0, *(len(node.operands) for node in nodes)], dtype=np.int64),
             np.array([k for node in nodes for k in node.operands], np.int64),
-            np.array([w for node in nodes for w in node.weights or [1.0] * len(node.operands)], float),
+            np.array(
+                [w for node in nodes for w in node.weights or [1.0] * len(node.operands)], float
+            ),
             np.array([node.parameter for node in nodes], float),
             np.array([node.guard for node in nodes], np.int64),
             np.array([new[k] for k in outputs], np.int64),
             self.variables,
         )
         places = {new[k]: place for k, place in self.places.items() if needed[k]}
-        return Operations(tuple(nodes), tuple(graph.outputs.tolist()), self.variables, places, graph)
+        return Operations(
+            tuple(nodes), tuple(graph.outputs.tolist()), self.variables, places, graph
+        )

@@ -135,7 +135,11 @@ def partial_ranges(
     if code == POWER_OF_TWO:
         lesser = image(code, x, (y[0] - 1.0, y[1] - 1.0), y, p)
         logarithm = image(LOG, x, x, x, p)
-        return multiply(y, lesser), multiply(value, (logarithm[0] if x[0] > 0.0 else -INF, logarithm[1])), NONE
+        return (
+            multiply(y, lesser),
+            multiply(value, (logarithm[0] if x[0] > 0.0 else -INF, logarithm[1])),
+            NONE,
+        )
     # The other functions of two values have slopes that are monotone, oppositely in each.
     a, b = binary_jet(code, x[0], y[1], p), binary_jet(code, x[1], y[0], p)
     return _hull(_hull((INF, -INF), a[1]), b[1]), _hull(_hull((INF, -INF), a[2]), b[2]), NONE
@@ -163,7 +167,9 @@ def node_range(graph: Graph, k: int, bounds: Floats) -> Interval:
         return image(code, at(bounds, a), at(bounds, b), at(bounds, c), graph.parameter[k])
     value = constant(graph.parameter[k])[:2]
     for edge in range(graph.start[k], graph.start[k + 1]):
-        value = total(value, scaled(loose(at(bounds, graph.operand[edge])), graph.weight[edge])[0][:2])
+        value = total(
+            value, scaled(loose(at(bounds, graph.operand[edge])), graph.weight[edge])[0][:2]
+        )
     return value
 
 
@@ -175,7 +181,9 @@ def forward_ranges(graph: Graph, bounds: Floats) -> int:
         bounds[k, 0], bounds[k, 1] = node_range(graph, k, bounds)
         if graph.code[k] >= 0 and failure == FINE and counts(graph, k, bounds):
             a, b, _ = operands_of(graph, k)
-            if not inside(graph.code[k], loose(at(bounds, a)), loose(at(bounds, b)), graph.parameter[k]):
+            if not inside(
+                graph.code[k], loose(at(bounds, a)), loose(at(bounds, b)), graph.parameter[k]
+            ):
                 failure = k
     return failure
 
@@ -193,7 +201,9 @@ def interval_adjoints(graph: Graph, output: int, bounds: Floats, bars: Floats) -
         if graph.code[k] != LINEAR:
             a, b, _ = operands_of(graph, k)
             x, y = at(bounds, a), at(bounds, b)
-            partials = partial_ranges(graph.code[k], end - first, x, y, at(bounds, k), graph.parameter[k])
+            partials = partial_ranges(
+                graph.code[k], end - first, x, y, at(bounds, k), graph.parameter[k]
+            )
         for edge in range(first, end):
             weight, a = graph.weight[edge], graph.operand[edge]
             local = (weight, weight) if graph.code[k] == LINEAR else partials[edge - first]

@@ -62,7 +62,9 @@ _pool: tuple[int, concurrent.futures.ThreadPoolExecutor] | None = None
 def in_parallel(tasks: Sequence[Callable[[], Result]]) -> list[Result]:
     """Run the tasks on threads, the first on this one."""
     global _pool
-    if len(tasks) > 1 and (_pool is None or _pool[0] != os.getpid()):  # threads do not survive a fork
+    if len(tasks) > 1 and (
+        _pool is None or _pool[0] != os.getpid()
+    ):  # threads do not survive a fork
         _pool = os.getpid(), concurrent.futures.ThreadPoolExecutor(256, "subtangent")
     others = [_pool[1].submit(task) for task in tasks[1:]] if _pool else []
     return [tasks[0](), *(future.result() for future in others)]

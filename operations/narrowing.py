@@ -77,7 +77,11 @@ def _between(a: float, b: float) -> float:
     if smaller(a, b) < 0.0 < larger(a, b):
         return 0.0
     near, far = larger(smaller(abs(a), abs(b)), 1e-300), smaller(larger(abs(a), abs(b)), 1e300)
-    return math.copysign(math.sqrt(near) * math.sqrt(far), a + b) if far > 4.0 * near else 0.5 * (a + b)
+    return (
+        math.copysign(math.sqrt(near) * math.sqrt(far), a + b)
+        if far > 4.0 * near
+        else 0.5 * (a + b)
+    )
 
 
 @portable
@@ -175,7 +179,11 @@ def _narrow_terms(graph: Graph, k: int, bounds: Floats, whole: Ints) -> float:
         if low_infinities == 0 or (low_infinities == 1 and term[0] == -INF):
             ceiling = most + (term[0] if low_infinities == 0 else 0.0)
         if weight != 0.0 and (floor_ > term[0] or ceiling < term[1]):
-            ends = (floor_ / weight, ceiling / weight) if weight > 0.0 else (ceiling / weight, floor_ / weight)
+            ends = (
+                (floor_ / weight, ceiling / weight)
+                if weight > 0.0
+                else (ceiling / weight, floor_ / weight)
+            )
             progress = larger(progress, restrict(bounds, whole, a, _widened(ends)))
     return progress
 

@@ -65,9 +65,17 @@ class Recorder(Tape):
         guard = self.guards[-1]
         for condition in conditions:
             if type(condition) is Value or bool(condition) != holds:
-                node = condition.link if type(condition) is Value else self.builder.constant(float(bool(condition)))
+                node = (
+                    condition.link
+                    if type(condition) is Value
+                    else self.builder.constant(float(bool(condition)))
+                )
                 node = node if holds else self._negated(node)
-                guard = node if guard == NO_GUARD else self.builder.rule(pairs.minimum.code, [guard, node])
+                guard = (
+                    node
+                    if guard == NO_GUARD
+                    else self.builder.rule(pairs.minimum.code, [guard, node])
+                )
         self.guards.append(guard)
         self.arms.append(SOMETIMES)
 

@@ -12,7 +12,14 @@ from typing import Any
 import numpy as np
 
 from ..runtime.rules import arithmetic
-from ..runtime.rules.arithmetic import are_positive, plus, positive_quotient, product, scaled, signed_quotient
+from ..runtime.rules.arithmetic import (
+    are_positive,
+    plus,
+    positive_quotient,
+    product,
+    scaled,
+    signed_quotient,
+)
 from ..runtime.rules.floats import INF, inlined, portable
 from ..runtime.rules.planes import Binary, Relaxation, chain, constant
 from . import dispatch
@@ -48,17 +55,30 @@ class Sweeps:
         @inlined
         def add(rows: Floats, k: int, lane: int, share: Relaxation) -> None:
             old = get(rows, k, lane)
-            put(rows, k, lane, (old[0] + share[0], old[1] + share[1], old[2] + share[2], old[3] + share[3]))
+            put(
+                rows,
+                k,
+                lane,
+                (old[0] + share[0], old[1] + share[1], old[2] + share[2], old[3] + share[3]),
+            )
 
         @inlined
-        def save(values: Floats, slopes: Floats, k: int, edge: int, lane: int, result: Binary) -> None:
+        def save(
+            values: Floats, slopes: Floats, k: int, edge: int, lane: int, result: Binary
+        ) -> None:
             put(values, k, lane, result[0])
             put(slopes, edge, lane, result[1])
             put(slopes, edge + 1, lane, result[2])
 
         @portable
         def forward(
-            graph: Graph, first: int, end: int, count: int, values: Floats, slopes: Floats, failures: Ints
+            graph: Graph,
+            first: int,
+            end: int,
+            count: int,
+            values: Floats,
+            slopes: Floats,
+            failures: Ints,
         ) -> None:
             """Relax the nodes from `first` to `end`, and save the local slopes."""
             codes, start, operand, weight, parameter, guard, _, _ = graph
@@ -71,13 +91,31 @@ class Sweeps:
                     for term in range(edge, start[k + 1]):
                         a, w = operand[term], weight[term]
                         for lane in range(count):
-                            put(values, k, lane, plus(get(values, k, lane), scaled(get(values, a, lane), w)[0], 0.0)[0])
+                            put(
+                                values,
+                                k,
+                                lane,
+                                plus(get(values, k, lane), scaled(get(values, a, lane), w)[0], 0.0)[
+                                    0
+                                ],
+                            )
                     continue
                 arity = start[k + 1] - edge
-                a, b, c = operand[edge], operand[edge + min(1, arity - 1)], operand[edge + arity - 1]
+                a, b, c = (
+                    operand[edge],
+                    operand[edge + min(1, arity - 1)],
+                    operand[edge + arity - 1],
+                )
                 if code == MUL:
                     for lane in range(count):
-                        save(values, slopes, k, edge, lane, product(get(values, a, lane), get(values, b, lane), p))
+                        save(
+                            values,
+                            slopes,
+                            k,
+                            edge,
+                            lane,
+                            product(get(values, a, lane), get(values, b, lane), p),
+                        )
                     continue
                 if code == SQUARE:
                     for lane in range(count):
@@ -91,13 +129,33 @@ class Sweeps:
                         positive += are_positive(get(values, a, lane), get(values, b, lane))
                     if positive == count:
                         for lane in range(count):
-                            save(values, slopes, k, edge, lane, positive_quotient(get(values, a, lane), get(values, b, lane), p))
+                            save(
+                                values,
+                                slopes,
+                                k,
+                                edge,
+                                lane,
+                                positive_quotient(get(values, a, lane), get(values, b, lane), p),
+                            )
                         continue
                     for lane in range(count):
-                        save(values, slopes, k, edge, lane, signed_quotient(get(values, a, lane), get(values, b, lane), p))
+                        save(
+                            values,
+                            slopes,
+                            k,
+                            edge,
+                            lane,
+                            signed_quotient(get(values, a, lane), get(values, b, lane), p),
+                        )
                 else:
                     for lane in range(count):
-                        result = _any_rule(code, get(values, a, lane), get(values, b, lane), get(values, c, lane), p)
+                        result = _any_rule(
+                            code,
+                            get(values, a, lane),
+                            get(values, b, lane),
+                            get(values, c, lane),
+                            p,
+                        )
                         put(values, k, lane, result[0])
                         put(slopes, edge, lane, result[1])
                         if arity > 1:
@@ -149,7 +207,9 @@ class Sweeps:
                         add(dots, k, lane, chain(local, get(dots, operand[edge], lane)))
 
         @portable
-        def load(points: Floats, lowers: Floats, uppers: Floats, values: Floats, failures: Ints) -> None:
+        def load(
+            points: Floats, lowers: Floats, uppers: Floats, values: Floats, failures: Ints
+        ) -> None:
             for lane in range(len(points)):
                 valid = True
                 for k in range(points.shape[1]):
@@ -193,7 +253,13 @@ class Sweeps:
                                 rows[lane, j, k] = 0.0
 
         def relax_boxes(
-            graph: Graph, adjoint: bool, points: Floats, lowers: Floats, uppers: Floats, rows: Any, failures: Ints
+            graph: Graph,
+            adjoint: bool,
+            points: Floats,
+            lowers: Floats,
+            uppers: Floats,
+            rows: Any,
+            failures: Ints,
         ) -> tuple[Floats, Floats]:
             """Fill `rows` and `failures` for each box. Returns the last values and slopes."""
             nodes = len(graph.code)
@@ -201,8 +267,16 @@ class Sweeps:
             slopes = np.empty(4 * lanes * len(graph.operand))
             for first in range(0, len(points), lanes):
                 end = min(first + lanes, len(points))
-                load(points[first:end], lowers[first:end], uppers[first:end], values, failures[first:end])
-                forward(graph, graph.variables, nodes, end - first, values, slopes, failures[first:end])
+                load(
+                    points[first:end],
+                    lowers[first:end],
+                    uppers[first:end],
+                    values,
+                    failures[first:end],
+                )
+                forward(
+                    graph, graph.variables, nodes, end - first, values, slopes, failures[first:end]
+                )
                 harvest(graph, adjoint, values, slopes, bars, rows[first:end])
             return values, slopes
 

@@ -65,7 +65,7 @@ class Collector:
     def run(self) -> Operations:
         source = self.source
         for k in range(source.variables, len(source.nodes)):
-            node = source.nodes[k]
+            node, self.builder.place = source.nodes[k], source.places.get(k)
             if weights := self._weights(k):
                 self.sums[k] = terms = self._multiplied_out(node, weights)
                 self.new.append(self.finish_sum(k, terms))
@@ -79,8 +79,16 @@ class Collector:
         terms: Terms = {}
         for operand, weight in zip(node.operands, weights):
             inner, made = self.sums.get(operand), self.builder.nodes[self.new[operand]]
-            if inner is not None and self.inner[operand] and len(inner) > len(terms) and weight == 1.0:
-                terms, inner = self.sums.pop(operand), terms  # Adding to the larger keeps it linear.
+            if (
+                inner is not None
+                and self.inner[operand]
+                and len(inner) > len(terms)
+                and weight == 1.0
+            ):
+                terms, inner = (
+                    self.sums.pop(operand),
+                    terms,
+                )  # Adding to the larger keeps it linear.
             elif inner is None or not (self.inner[operand] or len(inner) <= self.shared_terms):
                 is_number = made.code == CONSTANT and abs(made.parameter) < float("inf")
                 inner = {ONE: made.parameter} if is_number else {self.new[operand]: 1.0}
@@ -120,12 +128,20 @@ class _ForSolving(Collector):
 
         def terms(node: Node) -> list[tuple[int, float]]:
             pairs = zip(node.operands, node.weights)
-            return sorted(((ONE, w * nodes[k].parameter) if nodes[k].code == CONSTANT else (k, w) for k, w in pairs), reverse=True)
+            return sorted(
+                (
+                    (ONE, w * nodes[k].parameter) if nodes[k].code == CONSTANT else (k, w)
+                    for k, w in pairs
+                ),
+                reverse=True,
+            )
 
         own = terms(made)
         if not own[0][1]:
             return operand, 1.0
-        first = self.directions.setdefault(tuple((k, f"{w / own[0][1]:.9e}") for k, w in own), operand)
+        first = self.directions.setdefault(
+            tuple((k, f"{w / own[0][1]:.9e}") for k, w in own), operand
+        )
         other = terms(nodes[first])
         factor = own[0][1] / other[0][1]
         same = all(math.isclose(a, factor * b, rel_tol=4e-15) for (_, a), (_, b) in zip(own, other))
@@ -142,7 +158,9 @@ class _ForSolving(Collector):
         if node.code == curves.power.code and node.parameter < 0 and node.parameter % 2 == 0:
             # As 1/x**2, it keeps a lower bound across its pole.
             size = -node.parameter
-            even = builder.rule(arithmetic.square.code if size == 2 else node.code, operands, size * (size != 2))
+            even = builder.rule(
+                arithmetic.square.code if size == 2 else node.code, operands, size * (size != 2)
+            )
             return builder.rule(arithmetic.reciprocal.code, [even], guard=guard)
         if node.code not in (MUL, arithmetic.square.code, arithmetic.div.code):
             return builder.copy(self.source, k, self.new)

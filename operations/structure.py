@@ -74,7 +74,9 @@ def regrouped(original: Operations) -> Operations:
         if len(groups) < 2 or len(groups) == len(parts):
             continue
         if node.code == MUL:
-            new[k] = product_of(builder, [product_of(builder, [new[parts[j]] for j in g]) for g in groups])
+            new[k] = product_of(
+                builder, [product_of(builder, [new[parts[j]] for j in g]) for g in groups]
+            )
         else:
             sums = [builder.linear((new[parts[j]], node.weights[j]) for j in g) for g in groups]
             new[k] = builder.linear((total, 1.0) for total in sums)
@@ -101,7 +103,9 @@ def separators(source: Operations) -> dict[int, int]:
     for k in range(end):
         covered[dominator[k]] += covered[k]
     masks = variable_masks(source)
-    return {k: masks[k] for k in range(source.variables, end) if 0 < covered[k] == masks[k].bit_count()}
+    return {
+        k: masks[k] for k in range(source.variables, end) if 0 < covered[k] == masks[k].bit_count()
+    }
 
 
 def _product(x: Polynomial, y: Polynomial) -> Polynomial | None:

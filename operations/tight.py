@@ -27,7 +27,13 @@ from .wholes import HULL_SIZE, Wholes, build_hulls, relax_whole, workspace
 NARROWED_WIDTH = 32
 #: The most operations in one whole.
 LARGEST_WHOLE = 200
-_get, _put, _load, _forward, _harvest = SINGLE.get, SINGLE.put, SINGLE.load, SINGLE.forward, SINGLE.harvest
+_get, _put, _load, _forward, _harvest = (
+    SINGLE.get,
+    SINGLE.put,
+    SINGLE.load,
+    SINGLE.forward,
+    SINGLE.harvest,
+)
 
 
 class Tight(NamedTuple):
@@ -83,7 +89,11 @@ def _members(nodes: Any, root: int, base: int) -> list[int] | None:
     inner = [nodes[k] for k in found - {base}]
     curved = sum(node.code >= 0 and node.code != arithmetic.divide_by.code for node in inner)
     reads = sum(node.operands.count(base) for node in inner)
-    return sorted(found, key=lambda k: (k != base, k)) if not pending and curved and curved + reads > 2 else None
+    return (
+        sorted(found, key=lambda k: (k != base, k))
+        if not pending and curved and curved + reads > 2
+        else None
+    )
 
 
 def tightened(classic: Operations) -> Tight:
@@ -96,29 +106,44 @@ def tightened(classic: Operations) -> Tight:
     builder, plain = ListBuilder(source.variables), list(range(source.variables))
     best = list(plain)  # a node, or the whole that wraps it
     for k in range(source.variables, len(source.nodes)):
-        node = source.nodes[k]
+        node, builder.place = source.nodes[k], source.places.get(k)
         operands = tuple((plain if bases[j] == bases[k] else best)[j] for j in node.operands)
         code = {MUL: JOINT_MUL, DIV: JOINT_DIV}.get(node.code, node.code)
         guard = plain[node.guard] if node.guard >= 0 else node.guard
-        plain.append(builder.add(node._replace(code=code, operands=operands, guard=guard), source.places.get(k)))
+        plain.append(builder.add(node._replace(code=code, operands=operands, guard=guard)))
         is_whole = k in roots and bases[k] not in (k, ONE) and _members(source.nodes, k, bases[k])
         best.append(builder.add(Node(WHOLE, (plain[k], plain[bases[k]]))) if is_whole else plain[k])
     result = builder.finish([best[k] for k in source.outputs])
-    members = [_members(result.nodes, *n.operands) or [] if n.code == WHOLE else [] for n in result.nodes]
+    members = [
+        _members(result.nodes, *n.operands) or [] if n.code == WHOLE else [] for n in result.nodes
+    ]
     start = np.cumsum([0, *map(len, members)], dtype=np.int64)
     sparsity = patterns(result, NARROWED_WIDTH)
     assert sparsity is not None
-    return Tight(result, Wholes(start, np.array([k for m in members for k in m], np.int64)), sparsity)
+    return Tight(
+        result, Wholes(start, np.array([k for m in members for k in m], np.int64)), sparsity
+    )
 
 
 @portable
-def _narrow(graph: Graph, sparsity: Patterns, k: int, values: Floats, slopes: Floats, dots: Floats, dense: Floats, limits: Floats) -> None:
+def _narrow(
+    graph: Graph,
+    sparsity: Patterns,
+    k: int,
+    values: Floats,
+    slopes: Floats,
+    dots: Floats,
+    dense: Floats,
+    limits: Floats,
+) -> None:
     """Carry both subgradients forward to node k, and bound it by its subtangents on the box."""
     start, variable, _ = sparsity
     for edge in range(graph.start[k], graph.start[k + 1] if start[k] < start[k + 1] else 0):
         a = graph.operand[edge]
         linear = graph.code[k] == LINEAR
-        local = scaled((0.0, 0.0, 0.0, 0.0), graph.weight[edge])[1] if linear else _get(slopes, edge, 0)
+        local = (
+            scaled((0.0, 0.0, 0.0, 0.0), graph.weight[edge])[1] if linear else _get(slopes, edge, 0)
+        )
         for entry in range(start[a], start[a + 1]):
             dense[variable[entry], 0] += local[0] * dots[entry, 0] + local[1] * dots[entry, 1]
             dense[variable[entry], 1] += local[2] * dots[entry, 0] + local[3] * dots[entry, 1]
@@ -128,39 +153,67 @@ def _narrow(graph: Graph, sparsity: Patterns, k: int, values: Floats, slopes: Fl
         for entry in range(start[k], start[k + 1]):
             dots[entry, side], dense[variable[entry], side] = dense[variable[entry], side], 0.0
             x = _get(values, variable[entry], 0)
-            reach += abs(dots[entry, side]) * max(x[1] - x[2], x[2] - x[0]) if dots[entry, side] else 0.0
+            reach += (
+                abs(dots[entry, side]) * max(x[1] - x[2], x[2] - x[0]) if dots[entry, side] else 0.0
+            )
         bound = value[2 + side] + sign * (reach + 64.0 * EPS * (reach + abs(value[2 + side])))
         gains = start[k] < start[k + 1] and reach > 0.0 and sign * bound < sign * value[side]
         limits[k, side] = bound if gains else value[side]
 
 
 def _relax_tightly(
-    graph: Graph, wholes: Wholes, sparsity: Patterns, adjoint: bool,
-    points: Floats, lowers: Floats, uppers: Floats, rows: Any, failures: Ints,
-) -> tuple[Floats, Floats]:  # fmt: skip
+    graph: Graph,
+    wholes: Wholes,
+    sparsity: Patterns,
+    adjoint: bool,
+    points: Floats,
+    lowers: Floats,
+    uppers: Floats,
+    rows: Any,
+    failures: Ints,
+) -> tuple[Floats, Floats]:
     nodes, size = len(graph.code), graph.variables
-    values, bars, slopes = np.empty(4 * nodes), np.empty(4 * nodes), np.empty(4 * len(graph.operand))
+    values, bars, slopes = (
+        np.empty(4 * nodes),
+        np.empty(4 * nodes),
+        np.empty(4 * len(graph.operand)),
+    )
     hulls = np.empty((np.sum(graph.code == WHOLE), 2, HULL_SIZE, 2))
-    dots, dense, limits = np.ones((len(sparsity.variable), 2)), np.zeros((size, 2)), np.empty((nodes, 2))
+    dots, dense, limits = (
+        np.ones((len(sparsity.variable), 2)),
+        np.zeros((size, 2)),
+        np.empty((nodes, 2)),
+    )
     work, centre, affine = workspace(nodes), np.empty((1, size)), graph.code < 0
     for k in range(size, nodes):
         for edge in range(graph.start[k], graph.start[k + 1]):
             affine[k] &= graph.code[k] == LINEAR and affine[graph.operand[edge]]
     for box in range(len(points)):
-        lower, upper, failure = lowers[box : box + 1], uppers[box : box + 1], failures[box : box + 1]
+        lower, upper, failure = (
+            lowers[box : box + 1],
+            uppers[box : box + 1],
+            failures[box : box + 1],
+        )
         for k in range(size):
             middle = 0.5 * lower[0, k] + 0.5 * upper[0, k]
             centre[0, k] = middle if abs(middle) < INF else max(lower[0, k], min(upper[0, k], 0.0))
         for at_centre in (True, False):
-            _load(centre if at_centre else points[box : box + 1].copy(), lower, upper, values, failure)
+            _load(
+                centre if at_centre else points[box : box + 1].copy(), lower, upper, values, failure
+            )
             whole = 0
             for k in range(size, nodes):
                 if graph.code[k] == WHOLE:
-                    edge, members = graph.start[k], wholes.node[wholes.start[k] : wholes.start[k + 1]]
+                    edge, members = (
+                        graph.start[k],
+                        wholes.node[wholes.start[k] : wholes.start[k + 1]],
+                    )
                     x = _get(values, members[0], 0)
                     if at_centre:
                         build_hulls(graph, members, x[0], x[1], hulls[whole], work)
-                    own, by_base = relax_whole(graph, members, x, affine[members[0]], hulls[whole], work)
+                    own, by_base = relax_whole(
+                        graph, members, x, affine[members[0]], hulls[whole], work
+                    )
                     value, by_root, by_own = intersection(_get(values, members[-1], 0), own, 0.0)
                     _put(values, k, 0, value)
                     _put(slopes, edge, 0, by_root)

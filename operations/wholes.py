@@ -51,7 +51,9 @@ def _squared(x: Interval) -> Interval:
 
 
 @portable
-def _value_and_slope(graph: Graph, nodes: Ints, t: float, work: Floats) -> tuple[float, float, float]:
+def _value_and_slope(
+    graph: Graph, nodes: Ints, t: float, work: Floats
+) -> tuple[float, float, float]:
     """The function and its derivative at a point, and the largest number met on the way."""
     values, slopes = work[0, :, 0], work[1, :, 0]
     values[nodes[0]], slopes[nodes[0]], size = t, 1.0, 0.0
@@ -60,7 +62,10 @@ def _value_and_slope(graph: Graph, nodes: Ints, t: float, work: Floats) -> tuple
         if code in (CONSTANT, LINEAR):
             for edge in range(graph.start[k], graph.start[k + 1]):
                 term = graph.weight[edge] * values[graph.operand[edge]]
-                value, slope = value + term, slope + graph.weight[edge] * slopes[graph.operand[edge]]
+                value, slope = (
+                    value + term,
+                    slope + graph.weight[edge] * slopes[graph.operand[edge]],
+                )
                 size = larger(abs(term), size) if k == nodes[-1] else size
         else:
             a, b, _ = operands_of(graph, k)
@@ -75,7 +80,9 @@ def _value_and_slope(graph: Graph, nodes: Ints, t: float, work: Floats) -> tuple
 
 
 @portable
-def _enclosures(graph: Graph, nodes: Ints, piece: Interval, work: Floats) -> tuple[Interval, Interval, Interval]:
+def _enclosures(
+    graph: Graph, nodes: Ints, piece: Interval, work: Floats
+) -> tuple[Interval, Interval, Interval]:
     """The ranges of the function and of its first two derivatives on a piece."""
     ranges, firsts, seconds = work[0], work[1], work[2]
     base = nodes[0]
@@ -96,13 +103,18 @@ def _enclosures(graph: Graph, nodes: Ints, piece: Interval, work: Floats) -> tup
             second = total(multiply(bend, _squared(at(firsts, a))), multiply(slope, at(seconds, a)))
         else:
             a, b, _ = operands_of(graph, k)
-            by_a, by_b, _ = partial_ranges(code, 2, at(ranges, a), at(ranges, b), value, graph.parameter[k])
+            by_a, by_b, _ = partial_ranges(
+                code, 2, at(ranges, a), at(ranges, b), value, graph.parameter[k]
+            )
             first = total(multiply(by_a, at(firsts, a)), multiply(by_b, at(firsts, b)))
             second = total(multiply(by_a, at(seconds, a)), multiply(by_b, at(seconds, b)))
             if code == JOINT_MUL:
                 second = total(second, multiply((2.0, 2.0), multiply(at(firsts, a), at(firsts, b))))
             elif code == JOINT_DIV:
-                second = total(second, divided(multiply((-2.0, -2.0), multiply(first, at(firsts, b))), at(ranges, b)))
+                second = total(
+                    second,
+                    divided(multiply((-2.0, -2.0), multiply(first, at(firsts, b))), at(ranges, b)),
+                )
             else:
                 second = ALL
         ranges[k, 0], ranges[k, 1] = value
@@ -122,7 +134,10 @@ def _add_point(hull: Floats, t: float, value: float) -> None:
     if count > 0 and t == hull[count, 0]:
         count -= 1
     while count >= 2:
-        (t0, v0), (t1, v1) = (hull[count - 1, 0], hull[count - 1, 1]), (hull[count, 0], hull[count, 1])
+        (t0, v0), (t1, v1) = (
+            (hull[count - 1, 0], hull[count - 1, 1]),
+            (hull[count, 0], hull[count, 1]),
+        )
         if (v1 - v0) / (t1 - t0) < (value - v1) / (t - t1):
             break
         count -= 1
@@ -130,7 +145,9 @@ def _add_point(hull: Floats, t: float, value: float) -> None:
 
 
 @portable
-def build_hulls(graph: Graph, nodes: Ints, low: float, high: float, hulls: Floats, work: Floats) -> None:
+def build_hulls(
+    graph: Graph, nodes: Ints, low: float, high: float, hulls: Floats, work: Floats
+) -> None:
     """The lower hulls of the function (side 0) and of its negative (side 1).
 
     Row 0 of each has the number of points, or -1 if there is no bound, and whether the side is
@@ -146,7 +163,10 @@ def build_hulls(graph: Graph, nodes: Ints, low: float, high: float, hulls: Float
         value, first, second = _enclosures(graph, nodes, (left, right), work)
         for side in range(2):
             sign, hull = 1.0 - 2.0 * side, hulls[side]
-            a, b = sign * at_left[0] - 4.0 * EPS * at_left[2], sign * at_right[0] - 4.0 * EPS * at_right[2]
+            a, b = (
+                sign * at_left[0] - 4.0 * EPS * at_left[2],
+                sign * at_right[0] - 4.0 * EPS * at_right[2],
+            )
             least, most_bend = sign * value[side], sign * second[1 - side]
             convex = sign * second[side] >= 0.0
             if not convex:
@@ -169,7 +189,9 @@ def build_hulls(graph: Graph, nodes: Ints, low: float, high: float, hulls: Float
 
 
 @portable
-def _support(graph: Graph, nodes: Ints, x: Relaxation, sign: float, hull: Floats, work: Floats) -> tuple[float, Line]:
+def _support(
+    graph: Graph, nodes: Ints, x: Relaxation, sign: float, hull: Floats, work: Floats
+) -> tuple[float, Line]:
     count = int(hull[0, 0])
     if count < 2:
         return -sign * INF, (0.0, -sign * INF, 0.0)
@@ -192,7 +214,9 @@ def _support(graph: Graph, nodes: Ints, x: Relaxation, sign: float, hull: Floats
 
 
 @portable
-def relax_whole(graph: Graph, nodes: Ints, x: Relaxation, exact: bool, hulls: Floats, work: Floats) -> Unary:
+def relax_whole(
+    graph: Graph, nodes: Ints, x: Relaxation, exact: bool, hulls: Floats, work: Floats
+) -> Unary:
     """`exact` says that the value is affine in the variables, so that its cv is its cc."""
     if hulls[0, 0, 0] < 2.0 and hulls[1, 0, 0] < 2.0:
         return EVERYTHING, ZERO

@@ -34,7 +34,11 @@ def is_library(thing: Any) -> bool:
         return False
     # A user's module may share its name with one of the standard library.
     file = getattr(sys.modules.get(home), "__file__", None)
-    return file is None or home.split(".")[0] not in sys.stdlib_module_names or file.startswith(sys.base_prefix)
+    return (
+        file is None
+        or home.split(".")[0] not in sys.stdlib_module_names
+        or file.startswith(sys.base_prefix)
+    )
 
 
 def inner_function(thing: Any) -> Any:
@@ -79,10 +83,14 @@ def fingerprint(thing: Any, names: Iterable[str] = (), seen: dict[int, Any] | No
         inner = [vars(thing).get(name) for name in names]
     elif isinstance(thing, type):
         members = [v for base in thing.__mro__ if not is_library(base) for v in vars(base).items()]
-        inner = [getattr(v, "fget", getattr(v, "__func__", v)) for k, v in members if _is_member(k, v)]
+        inner = [
+            getattr(v, "fget", getattr(v, "__func__", v)) for k, v in members if _is_member(k, v)
+        ]
     elif isinstance(thing, dict | functools.partial):
         inner += list(thing if isinstance(thing, dict) else thing.keywords)
-    elif not isinstance(thing, list | tuple | np.ndarray | types.MethodType | types.SimpleNamespace):
+    elif not isinstance(
+        thing, list | tuple | np.ndarray | types.MethodType | types.SimpleNamespace
+    ):
         if not is_library(type(thing)) and hasattr(thing, "__dict__") | hasattr(thing, "__slots__"):
             inner.append(type(thing))
         else:

@@ -64,4 +64,8 @@ def default(function: Any, parameter: str) -> Any:
 
 def widen_if_new(converted: Any, source: Any) -> Any:
     """`widen`, for a conversion that made a new array and did not return a part of its source."""
-    return converted if isinstance(source, np.ndarray) and converted.dtype == source.dtype else widen(converted)
+    return (
+        converted
+        if isinstance(source, np.ndarray) and converted.dtype == source.dtype
+        else widen(converted)
+    )

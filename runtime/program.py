@@ -124,7 +124,9 @@ def run(
 ) -> tuple[Evaluation, int]:
     """Evaluate in the mode "forward", "adjoint" or "gradient". Also counts the operations."""
     size = len(box.point)
-    tape = TangentTape(size, budget) if mode == "forward" else AdjointTape(budget, mode != "adjoint")
+    tape = (
+        TangentTape(size, budget) if mode == "forward" else AdjointTape(budget, mode != "adjoint")
+    )
     function = program.tangent if mode == "forward" else program.forward_sweep
     with located_errors():
         inputs = _inputs(tape, box)

@@ -249,7 +249,9 @@ def cross(tape: Any, a: Any, b: Any) -> Any:
     u, v = asarray(a), asarray(b)
     if u.shape != (3,) or v.shape != (3,):
         raise ValueError("np.cross needs two vectors of length 3 here")
-    return sub(tape, mul(tape, np.roll(u, -1), np.roll(v, 1)), mul(tape, np.roll(u, 1), np.roll(v, -1)))
+    return sub(
+        tape, mul(tape, np.roll(u, -1), np.roll(v, 1)), mul(tape, np.roll(u, 1), np.roll(v, -1))
+    )
 
 
 @routine

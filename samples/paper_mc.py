@@ -110,11 +110,11 @@ def f_tangent(tape, x):
     for i in range(len(x) - 1):
         # each variable over the one before it
         # paper.py:24: total += x[i + 1] / x[i]
-        v2 = mc.div(tape, x[i + 1], x[i])
-        total = mc.iadd(tape, total, v2)
+        v1 = mc.div(tape, x[i + 1], x[i])
+        total = mc.iadd(tape, total, v1)
     # paper.py:25: return np.exp(np.log(total))
-    v4 = mc.log(tape, total)
-    result = mc.exp(tape, v4)
+    v2 = mc.log(tape, total)
+    result = mc.exp(tape, v2)
     return result
 
 
@@ -122,36 +122,36 @@ def f_forward_sweep(tape, x):
     """Adjoint mode of `f`, forward sweep: relax, and save the local slopes."""
     total = x[0]  # paper.py:21
     # paper.py:22: for i in range(len(x) - 1):
-    trips1 = 0
+    trips = 0
     for i in range(len(x) - 1):
-        trips1 += 1
+        trips += 1
         # each variable over the one before it
         # paper.py:24: total += x[i + 1] / x[i]
-        v2 = mc.div(tape, x[i + 1], x[i])
-        total = mc.iadd(tape, total, v2)
-    mc.push(tape, trips1)
+        v1 = mc.div(tape, x[i + 1], x[i])
+        total = mc.iadd(tape, total, v1)
+    mc.push(tape, trips)
     # paper.py:25: return np.exp(np.log(total))
-    v4 = mc.log(tape, total)
-    result = mc.exp(tape, v4)
+    v2 = mc.log(tape, total)
+    result = mc.exp(tape, v2)
     return result
 
 
 def f_reverse_sweep(tape):
     """Adjoint mode of `f`, reverse sweep: carry four adjoints back to each value."""
     # paper.py:25: return np.exp(np.log(total))
-    result_bar, v4_bar, slopes = mc.pop_unary(tape)  # result = exp(v4)
-    v4_bar += slopes.T @ result_bar
-    v4_bar, total_bar, slopes = mc.pop_unary(tape)  # v4 = log(total)
-    total_bar += slopes.T @ v4_bar
+    result_bar, v2_bar, slopes = mc.pop_unary(tape)  # result = exp(v2)
+    v2_bar += slopes.T @ result_bar
+    v2_bar, total_bar, slopes = mc.pop_unary(tape)  # v2 = log(total)
+    total_bar += slopes.T @ v2_bar
     # paper.py:22: for i in range(len(x) - 1):
     for _ in mc.backwards(tape):
         # paper.py:24: total += x[i + 1] / x[i]
-        total_bar, (total_old_bar, v2_bar), slopes = mc.pop_binary(tape)  # total = iadd(total, v2)
+        total_bar, (total_old_bar, v1_bar), slopes = mc.pop_binary(tape)  # total = iadd(total, v1)
         total_old_bar += slopes[0].T @ total_bar
-        v2_bar += slopes[1].T @ total_bar
-        v2_bar, (x_i_plus_1_bar, x_i_bar), slopes = mc.pop_binary(tape)  # v2 = div(x[i + 1], x[i])
-        x_i_plus_1_bar += slopes[0].T @ v2_bar
-        x_i_bar += slopes[1].T @ v2_bar
+        v1_bar += slopes[1].T @ total_bar
+        v1_bar, (x_i_plus_1_bar, x_i_bar), slopes = mc.pop_binary(tape)  # v1 = div(x[i + 1], x[i])
+        x_i_plus_1_bar += slopes[0].T @ v1_bar
+        x_i_bar += slopes[1].T @ v1_bar
 
 
 def g_tangent(tape, x):

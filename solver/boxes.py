@@ -44,7 +44,9 @@ def _move_to_faces(graph: Graph, bounds: Floats, bars: Floats, may_move: bool) -
 
 
 @portable
-def _subtangent_bound(graph: Graph, row: Floats, x: Floats, bounds: Floats, whole: Ints, best: float) -> float:
+def _subtangent_bound(
+    graph: Graph, row: Floats, x: Floats, bounds: Floats, whole: Ints, best: float
+) -> float:
     """The subtangent's least value. Also cuts off the parts of the box where it is above `best`."""
     bound, size = row[2], abs(row[2])
     for k in range(graph.variables):
@@ -73,12 +75,30 @@ def _choose(bounds: Floats, bars: Floats, scale: Floats, defined: bool) -> int:
 
 
 def _bound_boxes(
-    graph: Graph, whole: Ints, scale: Floats, adjoint: bool, may_move: bool,
-    best: float, best_x: Floats, boxes: Floats, verdicts: Floats, found: Floats,
-) -> bool:  # fmt: skip
+    graph: Graph,
+    whole: Ints,
+    scale: Floats,
+    adjoint: bool,
+    may_move: bool,
+    best: float,
+    best_x: Floats,
+    boxes: Floats,
+    verdicts: Floats,
+    found: Floats,
+) -> bool:
     """Narrow the boxes in place and fill their verdicts. Returns whether `found` is a better point."""
-    nodes, size, objective, edges = len(graph.code), graph.variables, graph.outputs[0], len(graph.operand)
-    bounds, bars, x, rows = np.empty((nodes, 2)), np.empty((nodes, 2)), np.empty(size), np.empty((1, 1, 4 + 2 * size))
+    nodes, size, objective, edges = (
+        len(graph.code),
+        graph.variables,
+        graph.outputs[0],
+        len(graph.operand),
+    )
+    bounds, bars, x, rows = (
+        np.empty((nodes, 2)),
+        np.empty((nodes, 2)),
+        np.empty(size),
+        np.empty((1, 1, 4 + 2 * size)),
+    )
     values, adjoints, slopes = np.empty(4 * nodes), np.empty(4 * nodes), np.empty(4 * edges)
     second, failures, found_value = np.empty((nodes, 3)), np.zeros(1, np.int64), best
     for j in range(len(boxes)):
@@ -124,7 +144,9 @@ def _bound_boxes(
         k = _choose(bounds, bars, scale, defined)
         verdicts[j, 0], verdicts[j, 1] = bound, k
         if k != NO_SPLIT:
-            verdicts[j, 2] = split_point(bounds[k, 0], bounds[k, 1], centre(*at(bounds, k)), whole[k] > 0)
+            verdicts[j, 2] = split_point(
+                bounds[k, 0], bounds[k, 1], centre(*at(bounds, k)), whole[k] > 0
+            )
         for k in range(size):
             boxes[j, k, 0], boxes[j, k, 1] = at(bounds, k)
     return bool(found_value < best)
@@ -145,10 +167,15 @@ class BoxBounder:
         self.scale = np.where((width > 0.0) & (width < INF), width, 1.0)
         work = len(model.graph.code) + len(model.graph.operand)
         #: The most nodes in a batch, which then takes some tens of milliseconds.
-        self.batch = max(1, min(2048, 100_000 // (work if settings.adjoint else work * (1 + model.size // 20))))
+        self.batch = max(
+            1, min(2048, 100_000 // (work if settings.adjoint else work * (1 + model.size // 20)))
+        )
 
     def root(self) -> Floats:
         return self.model.box[None].copy()
+
+    def warm_up(self, best: Best) -> None:
+        self.process(self.root(), np.full(1, -INF), best)
 
     def process(self, nodes: Floats, bounds: Floats, best: Best) -> Outcome:
         model, found = self.model, np.empty(self.model.size)
@@ -157,4 +184,11 @@ class BoxBounder:
         near = np.zeros(model.size) if best.x is None else best.x
         fixed = model.graph, model.whole, self.scale, self.settings.adjoint, not model.has_promises
         better = BOUND_BOXES.compiled(*fixed, best.value, near, nodes, verdicts, found)
-        return outcome(nodes, verdicts, model.whole, self.settings.cutoff(best.value), model.size, found[None][: int(better)])
+        return outcome(
+            nodes,
+            verdicts,
+            model.whole,
+            self.settings.cutoff(best.value),
+            model.size,
+            found[None][: int(better)],
+        )

@@ -18,7 +18,11 @@ def _relative_width(bounds: Floats, scale: Floats, k: int) -> float:
     low, high = at(bounds, k)
     if not can_split(low, high):
         return 0.0
-    return min((high - low) / scale[k], 1e3) if high - low < INF else 1e3 + 1e3 / (1.0 + abs(centre(low, high)))
+    return (
+        min((high - low) / scale[k], 1e3)
+        if high - low < INF
+        else 1e3 + 1e3 / (1.0 + abs(centre(low, high)))
+    )
 
 
 @portable
@@ -37,7 +41,13 @@ def _error(graph: Graph, k: int, solution: Floats) -> float:
 
 
 def _scores(
-    graph: Graph, rows: Rows, duals: Floats, solution: Floats, bounds: Floats, scale: Floats, direct: Ints
+    graph: Graph,
+    rows: Rows,
+    duals: Floats,
+    solution: Floats,
+    bounds: Floats,
+    scale: Floats,
+    direct: Ints,
 ) -> Floats:
     """Each error, weighted by its rows' duals, flows down to the nodes that may be split.
 
@@ -91,5 +101,8 @@ class PseudoCosts:
         usual = (self.gains.sum() + 1e-9) / (self.counts.sum() + 1.0)
         counts = self.counts[candidates]
         rates = np.where(counts > 0.0, self.gains[candidates] / np.maximum(counts, 1.0), usual)
-        expected = np.maximum(rates * np.stack([fractions, 1.0 - fractions], axis=1), 1e-3 * usual * np.minimum(fractions, 1.0 - fractions)[:, None])
+        expected = np.maximum(
+            rates * np.stack([fractions, 1.0 - fractions], axis=1),
+            1e-3 * usual * np.minimum(fractions, 1.0 - fractions)[:, None],
+        )
         return int(candidates[expected.prod(axis=1).argmax()])

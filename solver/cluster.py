@@ -28,7 +28,13 @@ _MOST_FAILURES = 8
 
 
 def _subtrees(
-    model: Model, settings: Settings, linear: bool, nodes: Floats, bounds: Floats, best: Floats | None, most_nodes: float
+    model: Model,
+    settings: Settings,
+    linear: bool,
+    nodes: Floats,
+    bounds: Floats,
+    best: Floats | None,
+    most_nodes: float,
 ) -> tuple[Outcome, int]:
     control = Control(node_limit=most_nodes)
     search = Search(model, replace(settings, threads=1), control, linear)
@@ -52,14 +58,33 @@ def run_on_cluster(search: Search, client: Any) -> None:
     running: dict[Any, tuple[Floats, Floats, float]] = {}
     failures = 0
     try:
-        while (search.is_open() or (running and search.floor < search.cutoff())) and not control.stopped():
+        while (
+            search.is_open() or (running and search.floor < search.cutoff())
+        ) and not control.stopped():
             while pool.count and search.is_open() and len(running) < workers:
-                allowed = control.node_limit - control.nodes - sum(task[2] for task in running.values() if task[2] < np.inf)
+                allowed = (
+                    control.node_limit
+                    - control.nodes
+                    - sum(task[2] for task in running.values() if task[2] < np.inf)
+                )
                 if allowed < 1:
                     break
                 share = allowed if allowed == np.inf else max(1, allowed // workers)
-                nodes, bounds = pool.take(min(-(-pool.count // (workers - len(running))), 4 * search.bounders[0].batch + 60))
-                arguments = search.model, search.settings, search.linear, nodes, bounds, search.best.x, share
+                nodes, bounds = pool.take(
+                    min(
+                        -(-pool.count // (workers - len(running))),
+                        4 * search.bounders[0].batch + 60,
+                    )
+                )
+                arguments = (
+                    search.model,
+                    search.settings,
+                    search.linear,
+                    nodes,
+                    bounds,
+                    search.best.x,
+                    share,
+                )
                 running[client.submit(_subtrees, *arguments, pure=False)] = nodes, bounds, share
             done = [future for future in running if future.done()]
             for future in done:
@@ -68,7 +93,9 @@ def run_on_cluster(search: Search, client: Any) -> None:
                 except Exception as error:
                     failures += 1
                     if failures > _MOST_FAILURES:
-                        raise BackendError(f"tasks keep failing on the cluster: {error!r}") from error
+                        raise BackendError(
+                            f"tasks keep failing on the cluster: {error!r}"
+                        ) from error
                     pool.add(*running.pop(future)[:2])
                 else:
                     del running[future]

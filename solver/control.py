@@ -17,7 +17,12 @@ _REPORT_SECONDS = 0.1
 
 
 class Control:
-    def __init__(self, seconds: float = math.inf, node_limit: float = math.inf, observer: Observer | None = None) -> None:
+    def __init__(
+        self,
+        seconds: float = math.inf,
+        node_limit: float = math.inf,
+        observer: Observer | None = None,
+    ) -> None:
         self.started, self.seconds = time.perf_counter(), seconds
         self.node_limit, self.observer = node_limit, observer
         self.nodes = 0
@@ -39,11 +44,19 @@ class Control:
         """The status that a limit gives, or nothing."""
         if self.interrupted:
             return "interrupted"
-        return "time_limit" if self.out_of_time() else "node_limit" if self.nodes >= self.node_limit else ""
+        return (
+            "time_limit"
+            if self.out_of_time()
+            else "node_limit"
+            if self.nodes >= self.node_limit
+            else ""
+        )
 
     def report(self, x: Floats | None, value: float, bound: Callable[[], float]) -> None:
         """Tell the observer of each better point, and otherwise ten times a second."""
-        if self.observer and (value < self._reported[1] or self.elapsed() > self._reported[0] + _REPORT_SECONDS):
+        if self.observer and (
+            value < self._reported[1] or self.elapsed() > self._reported[0] + _REPORT_SECONDS
+        ):
             self._reported = self.elapsed(), value
             self.interrupted |= self.observer(x, value, bound())
 

@@ -60,7 +60,13 @@ def _as_horner(builder: ListBuilder, base: int, coefficients: dict[int, float]) 
     inner: Terms = {ONE: coefficients[degrees[0]]}
     for degree, following in zip(degrees, [*degrees[1:], 0]):
         gap = degree - following
-        factor = base if gap == 1 else builder.rule(SQUARE, [base]) if gap == 2 else builder.rule(POWER, [base], gap)
+        factor = (
+            base
+            if gap == 1
+            else builder.rule(SQUARE, [base])
+            if gap == 2
+            else builder.rule(POWER, [base], gap)
+        )
         if len(inner) == 1:
             inner = {factor: inner[ONE]}
         else:
@@ -90,7 +96,10 @@ def _enriched(builder: ListBuilder, terms: Terms, bounds: dict[int, float]) -> T
     for group in grouped(list(monomials), lambda k: monomials[k][0]):
         if len(group) > 1 and any(bounds[k] == np.inf for k in group):
             coefficients = {monomials[k][1]: terms[k] for k in group}
-            join({k: terms[k] for k in group}, _as_horner(builder, monomials[group[0]][0], coefficients))
+            join(
+                {k: terms[k] for k in group},
+                _as_horner(builder, monomials[group[0]][0], coefficients),
+            )
     return result
 
 

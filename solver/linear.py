@@ -31,7 +31,13 @@ class LinearBounder:
     local_share = 1.0
     batch = 4
 
-    def __init__(self, model: Model, settings: Settings, seconds_left: Callable[[], float], descend: Callable[[Floats], None]) -> None:
+    def __init__(
+        self,
+        model: Model,
+        settings: Settings,
+        seconds_left: Callable[[], float],
+        descend: Callable[[Floats], None],
+    ) -> None:
         """`descend` searches locally from a point. The root calls it between its passes."""
         self.descend = descend
         self.model, self.settings, self.seconds_left = model, settings, seconds_left
@@ -67,6 +73,13 @@ class LinearBounder:
         node[0, :-1, :2], node[0, -1] = self.model.bounds, (NO_SPLIT, 0.0, 0.0)
         return node
 
+    def warm_up(self, best: Best) -> None:
+        """Run each kernel once."""
+        ranges = self.model.bounds.copy()
+        self._use_best(best, ranges)
+        self._relaxed(ranges, INF, INF, True)
+        self._branch(ranges, None, np.zeros(0))
+
     def process(self, nodes: Floats, bounds: Floats, best: Best) -> Outcome:
         model = self.model
         verdicts = np.array([self._node(*pair, best) for pair in zip(nodes, bounds)])
@@ -93,9 +106,14 @@ class LinearBounder:
             bound = max(bound, self._relaxed(ranges, best, cutoff, depth == 0))
             solution, duals = programme.solution, programme.duals
             if turn == 0 and variable != NO_SPLIT and inherited > -INF:
-                k, gain = int(variable), min(bound, cutoff, inherited + 1e3 * (1.0 + abs(inherited))) - inherited
+                k, gain = (
+                    int(variable),
+                    min(bound, cutoff, inherited + 1e3 * (1.0 + abs(inherited))) - inherited,
+                )
                 side = int(node[k, 0] > value)
-                self.costs.record(k, side, max(gain, 0.0) / max(abs(node[k, 1 - side] - value), 0.01))
+                self.costs.record(
+                    k, side, max(gain, 0.0) / max(abs(node[k, 1 - side] - value), 0.01)
+                )
             if solution is not None:
                 node[:-1, 2] = self.hints[:, 0] = solution
             if bound >= cutoff or self.seconds_left() <= 0.0:
@@ -110,7 +128,9 @@ class LinearBounder:
                 shrunk = 1.0 if closed else _shrinkage(before, ranges[self.operands])
                 if depth:
                     self.narrowing_spent += programme.solves - solves
-                    self.narrowing_earned += shrunk * (programme.solves - solves) * _NARROWING_REWARD
+                    self.narrowing_earned += (
+                        shrunk * (programme.solves - solves) * _NARROWING_REWARD
+                    )
                 if closed:
                     bound = INF
                     break
@@ -130,7 +150,11 @@ class LinearBounder:
         if depth == 0:
             return True
         self.narrowing_earned += _NARROWING_ALLOWANCE
-        return solution is not None and self.narrowing_spent <= self.narrowing_earned and not len(self._fractional(solution))
+        return (
+            solution is not None
+            and self.narrowing_spent <= self.narrowing_earned
+            and not len(self._fractional(solution))
+        )
 
     def _relaxed(self, ranges: Floats, best: float, cutoff: float, is_root: bool) -> float:
         """Propagate, solve the LP with rounds of cuts, and narrow the ranges by its duals."""
@@ -168,11 +192,18 @@ class LinearBounder:
         """Minimise and maximise each operand over the rows. Returns whether anything is left."""
         model, programme = self.model, self.programme
         width = ranges[:, 1] - ranges[:, 0]
-        wanted = self.operands & (width > 1e-7 * self.scale) & ((model.graph.code == VARIABLE) | ((model.graph.code == LINEAR) & (width == INF)))
+        wanted = (
+            self.operands
+            & (width > 1e-7 * self.scale)
+            & ((model.graph.code == VARIABLE) | ((model.graph.code == LINEAR) & (width == INF)))
+        )
         pending = np.stack([wanted, wanted], axis=1)
         for k, side in np.argwhere(pending).tolist():
             if solution is not None:  # A bound that some solution touches cannot move.
-                pending &= np.abs(ranges - solution[:, None]) > 1e-3 * np.minimum(width, 1e3 + np.abs(solution))[:, None]
+                pending &= (
+                    np.abs(ranges - solution[:, None])
+                    > 1e-3 * np.minimum(width, 1e3 + np.abs(solution))[:, None]
+                )
             if not pending[k, side] or self.seconds_left() <= 0.0:
                 solution = None
                 continue
@@ -189,7 +220,9 @@ class LinearBounder:
         x = solution[: self.model.size]
         return np.flatnonzero(self.model.integer & (np.abs(x - np.round(x)) > _INTEGRAL))  # type: ignore[return-value]
 
-    def _branch(self, ranges: Floats, solution: Floats | None, duals: Floats) -> tuple[int, float, bool]:
+    def _branch(
+        self, ranges: Floats, solution: Floats | None, duals: Floats
+    ) -> tuple[int, float, bool]:
         """What to split and where, and whether it is an integer with a fractional value."""
         model = self.model
         if solution is None:
@@ -199,17 +232,33 @@ class LinearBounder:
         if len(fractional):
             k = self.costs.best(fractional, solution[fractional] % 1.0)
             return k, np.floor(solution[k]) + 0.5, True
-        scores = SCORES.compiled(model.graph, self.rows, duals, solution, ranges, self.scale, self.direct)
+        scores = SCORES.compiled(
+            model.graph, self.rows, duals, solution, ranges, self.scale, self.direct
+        )
         if not scores.max(initial=0.0) > 1e-14:
-            scores = SCORES.compiled(model.graph, self.rows, duals[:0], solution, ranges, self.scale, self.direct)
+            scores = SCORES.compiled(
+                model.graph, self.rows, duals[:0], solution, ranges, self.scale, self.direct
+            )
         if not scores.max(initial=0.0) > 0.0:  # Only integers can still make a difference.
-            scores = model.integer * np.minimum(model.box[:, 1] - model.box[:, 0], 1.0) * (ranges[: model.size, 0] < ranges[: model.size, 1])
+            scores = (
+                model.integer
+                * np.minimum(model.box[:, 1] - model.box[:, 0], 1.0)
+                * (ranges[: model.size, 0] < ranges[: model.size, 1])
+            )
         if not scores.max(initial=0.0) > 0.0:
             return NO_SPLIT, 0.0, False
         k = int(scores.argmax())
         low, high = ranges[k].tolist()
-        middle = 0.5 * low + 0.5 * high if high - low < 1e6 * (1.0 + abs(solution[k])) and len(duals) else solution[k]
-        wanted = 0.5 * (solution[k] + middle) if len(duals) or high - low == INF else 0.5 * low + 0.5 * high
+        middle = (
+            0.5 * low + 0.5 * high
+            if high - low < 1e6 * (1.0 + abs(solution[k])) and len(duals)
+            else solution[k]
+        )
+        wanted = (
+            0.5 * (solution[k] + middle)
+            if len(duals) or high - low == INF
+            else 0.5 * low + 0.5 * high
+        )
         return k, split_point(low, high, float(wanted), bool(model.whole[k])), False
 
 

@@ -47,13 +47,19 @@ class LocalSearch:
                 self.evaluations += 1 + len(free) * len(model.ranges) // 1000
                 values, rows = model.evaluate(x, True)
                 if not np.isfinite(values.sum() + rows.sum()):
-                    values = np.nan_to_num(values, nan=_UNDEFINED, posinf=_UNDEFINED, neginf=-_UNDEFINED)
+                    values = np.nan_to_num(
+                        values, nan=_UNDEFINED, posinf=_UNDEFINED, neginf=-_UNDEFINED
+                    )
                     rows = np.nan_to_num(rows, posinf=1e8, neginf=-1e8)
                 self._last = x.tobytes(), values, rows[:, free]
             return self._last[1:]
 
         box, y = model.box[free], x[free]
-        with warnings.catch_warnings(), np.errstate(all="ignore"), contextlib.suppress(_Stopped, np.linalg.LinAlgError):
+        with (
+            warnings.catch_warnings(),
+            np.errstate(all="ignore"),
+            contextlib.suppress(_Stopped, np.linalg.LinAlgError),
+        ):
             warnings.simplefilter("ignore")
             if not len(model.ranges):
                 y = _descend(at, y, box)
@@ -78,7 +84,9 @@ def _descend(at: _Evaluate, y: Floats, box: Floats) -> Floats:
 
     options: Any = {"maxiter": 200, "maxfun": 400, "ftol": 1e-15, "gtol": 1e-12}
     bounds = scipy.optimize.Bounds(*box.T)
-    return scipy.optimize.minimize(objective, y, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+    return scipy.optimize.minimize(
+        objective, y, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    ).x
 
 
 def _descend_constrained(at: _Evaluate, y: Floats, box: Floats, ranges: Floats) -> Floats:
@@ -87,21 +95,30 @@ def _descend_constrained(at: _Evaluate, y: Floats, box: Floats, ranges: Floats) 
     unit = np.maximum(1e-3, np.minimum(width, np.maximum(1.0, np.abs(y))))
     rows = at(y)[1] * unit
     scale = 1.0 / np.clip(np.abs(rows).max(axis=1), 1.0, 1e12)
-    varies = np.abs(rows[1:]).max(axis=1) + np.abs(at(np.clip(y + 1e-3 * unit, *box.T))[1][1:]).max(axis=1) > 0.0
+    varies = (
+        np.abs(rows[1:]).max(axis=1)
+        + np.abs(at(np.clip(y + 1e-3 * unit, *box.T))[1][1:]).max(axis=1)
+        > 0.0
+    )
     equal = varies & (ranges[:, 0] == ranges[:, 1])
     sides = [varies & ~equal & np.isfinite(ranges[:, side]) for side in (0, 1)]
 
     def constraint(kind: str, masks: list[Any], signs: list[float]) -> dict[str, Any]:
         index = np.concatenate([np.flatnonzero(mask) for mask in masks])
         sign = np.concatenate([np.full(mask.sum(), s) for mask, s in zip(masks, signs)])
-        target, factor = np.where(sign > 0, ranges[index, 0], ranges[index, 1]), sign * scale[index + 1]
+        target, factor = (
+            np.where(sign > 0, ranges[index, 0], ranges[index, 1]),
+            sign * scale[index + 1],
+        )
         return {
             "type": kind,
             "fun": lambda z: factor * (at(z * unit)[0][index + 1] - target),
             "jac": lambda z: factor[:, None] * at(z * unit)[1][index + 1] * unit,
         }
 
-    constraints: Any = [constraint("ineq", sides, [1.0, -1.0])] if sides[0].any() or sides[1].any() else []
+    constraints: Any = (
+        [constraint("ineq", sides, [1.0, -1.0])] if sides[0].any() or sides[1].any() else []
+    )
     constraints += [constraint("eq", [equal], [1.0])] if equal.any() else []
     found = scipy.optimize.minimize(
         lambda z: scale[0] * at(z * unit)[0][0],
@@ -115,7 +132,9 @@ def _descend_constrained(at: _Evaluate, y: Floats, box: Floats, ranges: Floats) 
     return np.clip(np.nan_to_num(found.x * unit), *box.T)  # type: ignore[no-any-return]
 
 
-def _towards_feasible(values: Floats, rows: Floats, y: Floats, box: Floats, ranges: Floats) -> Floats:
+def _towards_feasible(
+    values: Floats, rows: Floats, y: Floats, box: Floats, ranges: Floats
+) -> Floats:
     """One Gauss-Newton step on the equalities and the violated inequalities."""
     residual = np.clip(values[1:], *ranges.T) - values[1:]
     active = (residual != 0.0) | (np.abs(ranges - values[1:, None]).min(axis=1) < 1e-9)

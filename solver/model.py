@@ -62,12 +62,16 @@ class Model:
         self.size, self.given_box = len(box), box
         self.funnels = funnels(written)
         self._use(for_solving(written), box, ranges)
-        if self.feasible and any(node.code in (MUL, SQUARE, POWER) for node in self.operations.nodes):
+        if self.feasible and any(
+            node.code in (MUL, SQUARE, POWER) for node in self.operations.nodes
+        ):
             richer = with_second_forms(self.operations, self.bounds)
             richer, all_ranges = with_product_rows(richer, ranges, self.box)
             self._use(richer, self.box, all_ranges)
         #: Where a promise is broken, the function has a value but the point does not count.
-        self.has_promises = any(n.code in (steps.at_least.code, steps.at_most.code) for n in written.nodes)
+        self.has_promises = any(
+            n.code in (steps.at_least.code, steps.at_most.code) for n in written.nodes
+        )
 
     def _use(self, operations: Operations, box: Floats, ranges: Floats) -> None:
         self.operations, self.graph = operations, operations.graph
@@ -83,7 +87,10 @@ class Model:
     def evaluate(self, x: Floats, derivatives: bool) -> tuple[Floats, Floats]:
         """The outputs at x, which are NaN if it is outside a domain, and their gradients."""
         graph = self.written.graph
-        values, rows = np.empty(len(graph.code)), np.empty((len(graph.outputs) * derivatives, self.size))
+        values, rows = (
+            np.empty(len(graph.code)),
+            np.empty((len(graph.outputs) * derivatives, self.size)),
+        )
         defined = JACOBIAN.compiled(graph, self.funnels, x, values, rows) == FINE
         return (values[graph.outputs] if defined else np.full(len(graph.outputs), np.nan)), rows
 

@@ -22,7 +22,9 @@ class Pool:
         end = self.count + len(nodes)
         if end > len(self.nodes):
             size = max(end + 4096 if end > self.capacity else min(2 * end, self.capacity), end)
-            self.nodes = np.concatenate([self.nodes[: self.count], np.empty((size - self.count, *nodes.shape[1:]))])
+            self.nodes = np.concatenate(
+                [self.nodes[: self.count], np.empty((size - self.count, *nodes.shape[1:]))]
+            )
             self.bounds = np.resize(self.bounds, size)
         self.nodes[self.count : end], self.bounds[self.count : end], self.count = nodes, bounds, end
 
@@ -31,7 +33,11 @@ class Pool:
         end = self.count - len(chosen)
         movers = np.setdiff1d(np.arange(end, self.count), chosen, assume_unique=True)
         gaps = chosen[chosen < end]
-        self.nodes[gaps], self.bounds[gaps], self.count = self.nodes[movers], self.bounds[movers], end
+        self.nodes[gaps], self.bounds[gaps], self.count = (
+            self.nodes[movers],
+            self.bounds[movers],
+            end,
+        )
 
     def take(self, count: int, dive: bool = False) -> tuple[Floats, Floats]:
         """The nodes with the least bounds, or the newest if diving or full. Ties go to the newest."""

@@ -16,7 +16,9 @@ _KNOWN_SHARE = 0.3
 _MOST_NEW_PRODUCTS, _MOST_ROWS = 120, 200
 
 
-def with_product_rows(source: Operations, ranges: Floats, bounds: Floats) -> tuple[Operations, Floats]:
+def with_product_rows(
+    source: Operations, ranges: Floats, bounds: Floats
+) -> tuple[Operations, Floats]:
     """The list with more outputs, and the ranges of all its constraints."""
     builder, size = ListBuilder(source.variables), source.variables
     outputs, limits = builder.include(source), ranges.tolist()
@@ -39,15 +41,26 @@ def with_product_rows(source: Operations, ranges: Floats, bounds: Floats) -> tup
         node = source.nodes[row]
         if node.code != LINEAR or low != high:
             continue
-        terms = {k: w for k, w in zip(node.operands, node.weights) if source.nodes[k].code != CONSTANT}
-        constants = sum(w * source.nodes[k].parameter for k, w in zip(node.operands, node.weights) if k not in terms)
+        terms = {
+            k: w for k, w in zip(node.operands, node.weights) if source.nodes[k].code != CONSTANT
+        }
+        constants = sum(
+            w * source.nodes[k].parameter
+            for k, w in zip(node.operands, node.weights)
+            if k not in terms
+        )
         if not terms or max(terms) >= size:
             continue
         for y in sorted({y for x in terms for y in partners.get(x, ())}):
             known = len(partners[y] & terms.keys())
-            fits = len(products) + len(terms) - known <= allowed and len(limits) < len(ranges) + _MOST_ROWS
+            fits = (
+                len(products) + len(terms) - known <= allowed
+                and len(limits) < len(ranges) + _MOST_ROWS
+            )
             is_bounded = np.isfinite(bounds[[y, *terms]]).all()
-            if fits and (known == len(terms) or (is_bounded and known >= max(2, _KNOWN_SHARE * len(terms)))):
+            if fits and (
+                known == len(terms) or (is_bounded and known >= max(2, _KNOWN_SHARE * len(terms)))
+            ):
                 times_y: Terms = {product(x, y): weight for x, weight in terms.items()}
                 outputs.append(sum_of(builder, {**times_y, y: constants - low, ONE: 0.0}))
                 slack = 1e-15 * (abs(constants) + abs(low)) * min(np.abs(bounds[y]).max(), 1e6)

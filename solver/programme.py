@@ -19,9 +19,17 @@ class Programme:
 
     def __init__(self, rows: Rows, columns: int) -> None:
         self.rows, self.highs = rows, highspy.Highs()
-        options = {"output_flag": False, "presolve": "off", "solver": "simplex", "time_limit": np.inf}
+        options = {
+            "output_flag": False,
+            "presolve": "off",
+            "solver": "simplex",
+            "time_limit": np.inf,
+        }
         options |= {"primal_feasibility_tolerance": 1e-8, "dual_feasibility_tolerance": 1e-8}
-        options |= {"simplex_iteration_limit": 2000 + 10 * len(rows.low), "small_matrix_value": 1e-12}
+        options |= {
+            "simplex_iteration_limit": 2000 + 10 * len(rows.low),
+            "small_matrix_value": 1e-12,
+        }
         for name, value in options.items():
             self.highs.setOptionValue(name, value)
         self.basis: Any = None
@@ -43,10 +51,22 @@ class Programme:
         if objective in rows.owner[:count]:
             lower[objective] = -np.inf  # At its own bound, all duals would be 0 and say nothing.
         self.highs.passModel(
-            len(bounds), count, entries, 2, 1, 0.0, costs, lower, bounds[:, 1].copy(),
-            rows.low[:count], rows.high[:count], rows.start[:count].astype(np.int32),
-            rows.column[:entries].astype(np.int32), rows.value[:entries], self._continuous,
-        )  # fmt: skip
+            len(bounds),
+            count,
+            entries,
+            2,
+            1,
+            0.0,
+            costs,
+            lower,
+            bounds[:, 1].copy(),
+            rows.low[:count],
+            rows.high[:count],
+            rows.start[:count].astype(np.int32),
+            rows.column[:entries].astype(np.int32),
+            rows.value[:entries],
+            self._continuous,
+        )
         self.highs.setOptionValue("simplex_strategy", _DUAL)
         if self.basis is not None:
             self.highs.setBasis(self.basis)
@@ -59,8 +79,19 @@ class Programme:
         rows, first, count = self.rows, self.loaded, int(self.rows.count[0])
         start, end = int(rows.start[first]), int(rows.start[count])
         if count > first:
-            starts, columns = (rows.start[first:count] - start).astype(np.int32), rows.column[start:end].astype(np.int32)
-            self.highs.addRows(count - first, rows.low[first:count], rows.high[first:count], end - start, starts, columns, rows.value[start:end])
+            starts, columns = (
+                (rows.start[first:count] - start).astype(np.int32),
+                rows.column[start:end].astype(np.int32),
+            )
+            self.highs.addRows(
+                count - first,
+                rows.low[first:count],
+                rows.high[first:count],
+                end - start,
+                starts,
+                columns,
+                rows.value[start:end],
+            )
         self.loaded = count
         return count - first
 
@@ -83,7 +114,9 @@ class Programme:
                 return self._bound(self.duals, self.cost)
             if status == _STATUS.kInfeasible:
                 _, exists, ray = self.highs.getDualRay()
-                if exists and any(self._bound(sign * np.array(ray, float), 0.0) > 0.0 for sign in (1.0, -1.0)):
+                if exists and any(
+                    self._bound(sign * np.array(ray, float), 0.0) > 0.0 for sign in (1.0, -1.0)
+                ):
                     return np.inf
             if attempt or status in (_STATUS.kUnbounded, _STATUS.kTimeLimit):
                 break
@@ -91,4 +124,6 @@ class Programme:
         return -np.inf
 
     def _bound(self, duals: Floats, cost: float) -> float:
-        return float(SAFE_BOUND.compiled(self.rows, duals, self.column, cost, self.bounds, self.reduced))
+        return float(
+            SAFE_BOUND.compiled(self.rows, duals, self.column, cost, self.bounds, self.reduced)
+        )

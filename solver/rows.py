@@ -41,7 +41,9 @@ class Rows(NamedTuple):
     def with_room(cls, rows: int, entries: int) -> Rows:
         start, owner = np.zeros(rows + 1, np.int64), np.zeros(rows, np.int64)
         columns, values = np.zeros(entries, np.int64), np.zeros(entries)
-        return cls(np.zeros(1, np.int64), start, columns, values, np.zeros(rows), np.zeros(rows), owner)
+        return cls(
+            np.zeros(1, np.int64), start, columns, values, np.zeros(rows), np.zeros(rows), owner
+        )
 
 
 def layout(graph: Graph, bounds: Floats) -> Ints:
@@ -49,7 +51,9 @@ def layout(graph: Graph, bounds: Floats) -> Ints:
     counts = np.full((len(graph.code), 2), PLANES, np.int64)
     for k in np.flatnonzero((graph.code >= 0) & (np.diff(graph.start) == 1)):
         low, high = bounds[graph.operand[graph.start[k]]].tolist()
-        start, end, left, inflection, *_ = _shape(int(graph.code[k]), low, high, float(graph.parameter[k]))
+        start, end, left, inflection, *_ = _shape(
+            int(graph.code[k]), low, high, float(graph.parameter[k])
+        )
         if start <= end and left == left and not low < inflection < high:
             counts[k, int((left > 0.0) != (inflection <= low))] = 1  # that side is one secant
     used = np.zeros(len(graph.code), bool)
@@ -74,9 +78,15 @@ def _term(rows: Rows, column: int, value: float) -> None:
 
 @portable
 def _plane(
-    rows: Rows, node: int, side: int, z: int, columns: tuple[int, int, int],
-    slopes: tuple[float, float, float], offset: float, size: float,
-) -> None:  # fmt: skip
+    rows: Rows,
+    node: int,
+    side: int,
+    z: int,
+    columns: tuple[int, int, int],
+    slopes: tuple[float, float, float],
+    offset: float,
+    size: float,
+) -> None:
     """z >= offset + slopes @ columns if side is 0, else <=. An unusable plane leaves a free row."""
     (a, b, c), (by_a, by_b, by_c) = columns, slopes
     if not (abs(by_a) + abs(by_b) + abs(by_c) < _LARGEST and size < 1e15):
@@ -91,13 +101,21 @@ def _plane(
 
 
 @portable
-def _tangent(graph: Graph, k: int, side: int, bounds: Floats, point: tuple[float, float, float]) -> tuple[float, tuple[float, float, float], float, float]:
+def _tangent(
+    graph: Graph, k: int, side: int, bounds: Floats, point: tuple[float, float, float]
+) -> tuple[float, tuple[float, float, float], float, float]:
     """The rule's plane at a point: its offset, slopes, the size of its terms, and its value."""
     a, b, c = operands_of(graph, k)
     x, y, z = at(bounds, a), at(bounds, b), at(bounds, c)
-    p, q, r = min(max(point[0], x[0]), x[1]), min(max(point[1], y[0]), y[1]), min(max(point[2], z[0]), z[1])
+    p, q, r = (
+        min(max(point[0], x[0]), x[1]),
+        min(max(point[1], y[0]), y[1]),
+        min(max(point[2], z[0]), z[1]),
+    )
     code = JOINT_DIV if graph.code[k] == DIV else graph.code[k]
-    value, by_a, by_b, by_c = _relax(code, (x[0], x[1], p, p), (y[0], y[1], q, q), (z[0], z[1], r, r), graph.parameter[k])
+    value, by_a, by_b, by_c = _relax(
+        code, (x[0], x[1], p, p), (y[0], y[1], q, q), (z[0], z[1], r, r), graph.parameter[k]
+    )
     j = 2 * side
     slopes = by_a[j] + by_a[j + 1], by_b[j] + by_b[j + 1], by_c[j] + by_c[j + 1]
     terms = slopes[0] * p, slopes[1] * q, slopes[2] * r
@@ -116,7 +134,9 @@ def _sample(bounds: Floats, hints: Floats, k: int, plane: int, inset: float) -> 
     return low + (high - low) * (0.5, inset, 1.0 - inset)[plane]
 
 
-def _build_rows(graph: Graph, counts: Ints, is_column: Ints, bounds: Floats, hints: Floats, rows: Rows) -> None:
+def _build_rows(
+    graph: Graph, counts: Ints, is_column: Ints, bounds: Floats, hints: Floats, rows: Rows
+) -> None:
     """`hints` has two points for each node: the parent's solution, and the best point."""
     rows.count[0] = 0
     for k in range(graph.variables, len(graph.code)):
@@ -124,7 +144,12 @@ def _build_rows(graph: Graph, counts: Ints, is_column: Ints, bounds: Floats, hin
         if code == CONSTANT:
             continue
         if code == LINEAR:  # A constraint that nothing else uses needs no column of its own.
-            _open(rows, k, 0.0 if is_column[k] else bounds[k, 0], 0.0 if is_column[k] else bounds[k, 1])
+            _open(
+                rows,
+                k,
+                0.0 if is_column[k] else bounds[k, 0],
+                0.0 if is_column[k] else bounds[k, 1],
+            )
             for edge in range(graph.start[k], graph.start[k + 1]):
                 _term(rows, graph.operand[edge], graph.weight[edge])
             _term(rows, k, -1.0 if is_column[k] else 0.0)
@@ -141,12 +166,25 @@ def _build_rows(graph: Graph, counts: Ints, is_column: Ints, bounds: Floats, hin
                 at_x, at_y = bounds[x, corner % 2], bounds[b, corner // 2]
                 side, product = int(corner in (1, 2)), at_x * at_y
                 is_sure = code == MUL or graph.guard[k] < 0
-                _plane(rows, k, side, z, (x, b, b), (at_y, at_x, 0.0), -product, abs(product) if is_sure else INF)
+                _plane(
+                    rows,
+                    k,
+                    side,
+                    z,
+                    (x, b, b),
+                    (at_y, at_x, 0.0),
+                    -product,
+                    abs(product) if is_sure else INF,
+                )
         else:
             for side in range(2):
                 for plane in range(counts[k, side]):
                     for inset in (0.0, 0.02):  # A tangent at an end may be vertical.
-                        point = _sample(bounds, hints, a, plane, inset), _sample(bounds, hints, b, plane, inset), _sample(bounds, hints, c, plane, inset)
+                        point = (
+                            _sample(bounds, hints, a, plane, inset),
+                            _sample(bounds, hints, b, plane, inset),
+                            _sample(bounds, hints, c, plane, inset),
+                        )
                         offset, slopes, size, _ = _tangent(graph, k, side, bounds, point)
                         if abs(slopes[0]) < 1e5:
                             break
@@ -160,13 +198,21 @@ def _separate(graph: Graph, bounds: Floats, solution: Floats, rows: Rows) -> Non
             continue
         a, b, c = operands_of(graph, k)
         for side in range(2):
-            offset, slopes, size, value = _tangent(graph, k, side, bounds, (solution[a], solution[b], solution[c]))
+            offset, slopes, size, value = _tangent(
+                graph, k, side, bounds, (solution[a], solution[b], solution[c])
+            )
             excess = (value - solution[k]) * (1.0 - 2.0 * side)
-            if excess > 1e-8 + 1e-7 * abs(value) and abs(slopes[0]) < 1e8 and rows.count[0] < len(rows.low):
+            if (
+                excess > 1e-8 + 1e-7 * abs(value)
+                and abs(slopes[0]) < 1e8
+                and rows.count[0] < len(rows.low)
+            ):
                 _plane(rows, k, side, k, (a, b, c), slopes, offset, size)
 
 
-def _safe_bound(rows: Rows, duals: Floats, column: int, cost: float, bounds: Floats, reduced: Floats) -> float:
+def _safe_bound(
+    rows: Rows, duals: Floats, column: int, cost: float, bounds: Floats, reduced: Floats
+) -> float:
     """A lower bound on cost*x[column] that holds for any duals (Neumaier and Shcherbina).
 
     With a cost of 0, a positive result proves the rows infeasible. Fills in the reduced costs.

@@ -32,7 +32,9 @@ class Answer(NamedTuple):
 
 
 class Search:
-    def __init__(self, model: Model, settings: Settings, control: Control, linear: bool | None = None) -> None:
+    def __init__(
+        self, model: Model, settings: Settings, control: Control, linear: bool | None = None
+    ) -> None:
         """`linear` chooses the way of bounding; by default, constraints do."""
         self.model, self.settings, self.control = model, settings, control
         self.linear = bool(len(model.ranges)) if linear is None else linear
@@ -51,7 +53,9 @@ class Search:
 
     def _bounder(self) -> BoxBounder | LinearBounder:
         if self.linear:
-            return LinearBounder(self.model, self.settings, self.control.seconds_left, self.local.run)
+            return LinearBounder(
+                self.model, self.settings, self.control.seconds_left, self.local.run
+            )
         return BoxBounder(self.model, self.settings)
 
     def cutoff(self) -> float:
@@ -75,7 +79,11 @@ class Search:
                 self.best.offer(x)
 
     def is_open(self) -> bool:
-        return bool(self.pool.count) and self.floor < self.cutoff() and self.nodes_while_stuck < _GRACE_NODES
+        return (
+            bool(self.pool.count)
+            and self.floor < self.cutoff()
+            and self.nodes_while_stuck < _GRACE_NODES
+        )
 
     def run(self, most_nodes: float = INF, most_open: float = INF) -> None:
         while self.is_open() and self.nodes < most_nodes and self.pool.count < most_open:
@@ -91,14 +99,18 @@ class Search:
         pool, first = self.pool, self.bounders[0]
         # Small batches while the tree is small keep the order of the search near best first.
         wanted = min(first.batch, 1 + max(pool.count // 4, self.nodes // 64))
-        threads = self.settings.threads if wanted == first.batch and pool.count >= 4 * first.batch else 1
+        threads = (
+            self.settings.threads if wanted == first.batch and pool.count >= 4 * first.batch else 1
+        )
         count = min(wanted * threads, self.control.node_limit - self.control.nodes)
         self.rounds += 1
         dive = self.linear and self.rounds % 32 < (16 if self.best.x is None else 4)
         nodes, bounds = pool.take(int(count), dive)
         self.bounders += [self._bounder() for _ in range(threads - len(self.bounders))]
         tasks = [
-            functools.partial(bounder.process, nodes[k::threads].copy(), bounds[k::threads], self.best)
+            functools.partial(
+                bounder.process, nodes[k::threads].copy(), bounds[k::threads], self.best
+            )
             for k, bounder in enumerate(self.bounders[: min(threads, len(nodes))])
         ]
         try:
@@ -113,7 +125,10 @@ class Search:
         before = self.best.value
         for outcome in outcomes:
             self.pool.add(outcome.children, outcome.bounds)
-            self.closed, self.stuck = min(self.closed, outcome.closed), min(self.stuck, outcome.stuck)
+            self.closed, self.stuck = (
+                min(self.closed, outcome.closed),
+                min(self.stuck, outcome.stuck),
+            )
             self.unbounded |= outcome.unbounded
         self.nodes += nodes
         self.control.nodes += nodes
@@ -124,7 +139,9 @@ class Search:
             if self.descends and self.best.value < before - 1e-3 * abs(self.best.value):
                 self.local.run(self.best.x)
             self.closed = min(self.closed, self.pool.prune(self.cutoff()))
-        self.nodes_while_stuck += nodes * (self.stuck < self.cutoff() and self.stuck <= self.pool.least())
+        self.nodes_while_stuck += nodes * (
+            self.stuck < self.cutoff() and self.stuck <= self.pool.least()
+        )
 
     def _search_locally(self, outcomes: list[Outcome]) -> None:
         """Descend from a node's point, as often as the nodes so far have earned."""

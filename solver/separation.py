@@ -72,7 +72,9 @@ class Separation:
         everything = masks.get(top, 0)
         connected, first, last = [not whole for whole in model.integer], {}, {}
         for node in source.nodes[model.size :]:
-            connected.append(not node.jumps and node.guard < 0 and all(connected[k] for k in node.operands))
+            connected.append(
+                not node.jumps and node.guard < 0 and all(connected[k] for k in node.operands)
+            )
         directions = np.where(slopes[0, :, 0] >= 0.0, 1, np.where(slopes[0, :, 1] <= 0.0, -1, 0))
         for k, mask in masks.items():
             if directions[k] or connected[k]:
@@ -80,9 +82,14 @@ class Separation:
                 last[mask] = k
         # For one set of variables: where they first join, and the last value before others do.
         cuts = {k for mask, k in first.items() if mask.bit_count() > 1}
-        cuts |= {k for mask, k in last.items() if mask != everything and not self._is_affine(source, k)}
+        cuts |= {
+            k for mask, k in last.items() if mask != everything and not self._is_affine(source, k)
+        }
         if cuts - {top}:
-            self.parts = [_Part(k, *_extract(source, k, cuts), int(directions[k])) for k in sorted(cuts | {top})]
+            self.parts = [
+                _Part(k, *_extract(source, k, cuts), int(directions[k]))
+                for k in sorted(cuts | {top})
+            ]
 
     @staticmethod
     def _is_affine(source: Operations, k: int) -> bool:
@@ -108,10 +115,14 @@ class Separation:
                     ranges[part.node, int(sign > 0)] = sign * answer.value
         return Answer(self._point(found), np.inf, float(ranges[self.parts[-1].node, 0]))
 
-    def _optimum(self, part: _Part, box: Floats, whole: Floats, sign: int, settings: Settings) -> Answer:
+    def _optimum(
+        self, part: _Part, box: Floats, whole: Floats, sign: int, settings: Settings
+    ) -> Answer:
         builder = ListBuilder(len(box))
         objective = builder.linear([(builder.include(part.operations)[0], float(sign))])
-        search = Search(Model(builder.finish([objective]), box, _NO_ROWS, whole), settings, self.control)
+        search = Search(
+            Model(builder.finish([objective]), box, _NO_ROWS, whole), settings, self.control
+        )
         search.reports = False
         if len(box) > 1:  # On a line, the nodes' own points are good enough and far cheaper.
             search.start([])
@@ -130,7 +141,9 @@ class Separation:
             if len(ends) < len(found[part.node]):
                 return None
             levels = [answer.value for answer in found[part.node]]
-            values[part.leaves] = ends[0] if part.direction else _reaching(part, ends, levels, values[part.node])
+            values[part.leaves] = (
+                ends[0] if part.direction else _reaching(part, ends, levels, values[part.node])
+            )
         return values[: self.model.size]  # type: ignore[no-any-return]
 
 
@@ -138,7 +151,9 @@ def _reaching(part: _Part, ends: list[Floats], levels: list[float], target: floa
     """A point between a separator's minimiser and its maximiser where it has the target value."""
     if not levels[0] < target < levels[1]:
         return ends[int(target > levels[0])]
-    model = Model(part.operations, np.sort(np.stack(ends, axis=1)), _NO_ROWS, np.zeros(len(ends[0])))
+    model = Model(
+        part.operations, np.sort(np.stack(ends, axis=1)), _NO_ROWS, np.zeros(len(ends[0]))
+    )
 
     def point(share: float) -> Floats:
         return np.clip((1.0 - share) * ends[0] + share * ends[1], *model.given_box.T)  # type: ignore[no-any-return]
@@ -156,13 +171,21 @@ def solve_separated(search: Search, finish: Finisher) -> None:
     separation = Separation(search.model, search.control, finish)
     settings, share = search.settings, 0.25 / max(1, len(separation.parts))
     for _ in range(3 if separation.parts else 0):
-        own = replace(settings, abs_tol=max(share * settings.abs_tol, 1e-14), rel_tol=max(share * settings.rel_tol, 1e-12))
+        own = replace(
+            settings,
+            abs_tol=max(share * settings.abs_tol, 1e-14),
+            rel_tol=max(share * settings.rel_tol, 1e-12),
+        )
         answer, before = separation.solve(own), search.best.value - search.floor
         search.floor = max(search.floor, answer.bound)
         if answer.x is not None:
             search.best.offer(answer.x)
             if search.is_open():
                 search.local.run(answer.x)
-        if not search.is_open() or search.control.stopped() or not search.best.value - search.floor < 0.5 * before:
+        if (
+            not search.is_open()
+            or search.control.stopped()
+            or not search.best.value - search.floor < 0.5 * before
+        ):
             return
         share, separation.retrying = 1e-3 * share, True

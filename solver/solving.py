@@ -21,14 +21,13 @@ _BOX_NODES, _TRIAL_NODES = 20_000, 300
 
 
 def _finish(search: Search, client: Any) -> None:
+    if client is not None and search.is_open():
+        run_on_cluster(search, client)
     if not search.linear:
         search.run(_BOX_NODES)
         if search.bound() < search.cutoff() and not search.control.stopped():
             _try_linear(search, client)
-    if client is not None and search.is_open():
-        run_on_cluster(search, client)
-    else:
-        search.run()
+    search.run()
 
 
 def _try_linear(search: Search, client: Any) -> None:
@@ -46,7 +45,9 @@ def _try_linear(search: Search, client: Any) -> None:
         search.best.offer(other.best.x)
 
 
-def solve(problem: Problem, settings: Settings, control: Control, separate: bool, client: Any) -> Answer:
+def solve(
+    problem: Problem, settings: Settings, control: Control, separate: bool, client: Any
+) -> Answer:
     """The answer for the problem as a minimisation."""
     model = Model(minimisation(problem), problem.box, problem.ranges, problem.integer)
     search = Search(model, settings, control)
@@ -55,7 +56,9 @@ def solve(problem: Problem, settings: Settings, control: Control, separate: bool
         search.start([] if problem.start is None else [problem.start])
         search.run(1)
         if separate and not len(problem.ranges) and search.is_open() and not control.stopped():
-            control.heartbeat = functools.partial(control.report, search.best.x, search.best.value, search.bound)
+            control.heartbeat = functools.partial(
+                control.report, search.best.x, search.best.value, search.bound
+            )
             solve_separated(search, finish)
         finish(search)
     except KeyboardInterrupt:
@@ -64,15 +67,16 @@ def solve(problem: Problem, settings: Settings, control: Control, separate: bool
 
 
 @functools.cache
-def prepare(constrained: bool) -> None:
-    """Load or compile the kernels on a small problem, before a solve's clock starts."""
+def prepare() -> None:
+    """Load or compile every kernel on a small problem, so that none does so on a solve's clock."""
     builder = ListBuilder(2)
     product = builder.rule(MUL, [0, 1])
-    outputs = [builder.linear([(product, 1.0), (0, 0.3)]), builder.linear([(0, 1.0), (1, 1.0)])]
-    box, ranges = np.array([[-1.0, 1.0], [-2.0, 1.0]]), np.zeros((int(constrained), 2))
-    model = Model(builder.finish(outputs[: 1 + constrained]), box, ranges, np.zeros(2, bool))
-    search = Search(model, Settings(), Control())
-    search.best.offer(np.zeros(2))
-    search.run(3)
-    if not constrained:
-        Separation(model, search.control, Search.run)
+    objective = builder.finish([builder.linear([(product, 1.0), (0, 0.3)])])
+    model = Model(
+        objective, np.array([[-1.0, 1.0], [-2.0, 1.0]]), np.zeros((0, 2)), np.zeros(2, bool)
+    )
+    Separation(model, Control(), Search.run)
+    for linear in (False, True):
+        search = Search(model, Settings(), Control(), linear)
+        search.best.offer(np.zeros(2))
+        search.bounders[0].warm_up(search.best)

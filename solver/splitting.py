@@ -59,7 +59,9 @@ def split_point(low: float, high: float, wanted: float, whole: bool) -> float:
     return min(max(floor(at), low), high - 1.0) + 0.5 if whole else at
 
 
-def outcome(nodes: Floats, verdicts: Floats, whole: Floats, cutoff: float, size: int, points: Floats) -> Outcome:
+def outcome(
+    nodes: Floats, verdicts: Floats, whole: Floats, cutoff: float, size: int, points: Floats
+) -> Outcome:
     """Split the nodes that stay open. `verdicts` has for each its bound, the index and the place."""
     bound, index, at = verdicts[:, 0], verdicts[:, 1].astype(int), verdicts[:, 2]
     closed = bound >= cutoff  # NaN never prunes
@@ -68,7 +70,9 @@ def outcome(nodes: Floats, verdicts: Floats, whole: Floats, cutoff: float, size:
     children, index, at = np.repeat(nodes[kept], 2, axis=0), index[kept], at[kept]
     left, gap = 2 * np.arange(len(kept)), 0.5 * whole[index]
     children[left, index, 1], children[left + 1, index, 0] = at - gap, at + gap
-    unbounded = np.flatnonzero(np.isinf(nodes[stuck, :size, :2]).any(axis=(0, 2))) if stuck.any() else ()
+    unbounded = (
+        np.flatnonzero(np.isinf(nodes[stuck, :size, :2]).any(axis=(0, 2))) if stuck.any() else ()
+    )
     return Outcome(
         children,
         np.repeat(bound[kept], 2),

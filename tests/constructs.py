@@ -348,7 +348,9 @@ def rearranging(x):
     y = np.concatenate((x, [1.0], np.roll(x, 1)))
     z = np.stack([x, x * x]).T.ravel()
     mask = np.array([True, False, True, True])
-    return y[5] * z[3] + np.sum(np.diff(x) ** 2) + x[mask][1] + np.repeat(x, 2)[3] + np.tile(x, 2)[6]
+    return (
+        y[5] * z[3] + np.sum(np.diff(x) ** 2) + x[mask][1] + np.repeat(x, 2)[3] + np.tile(x, 2)[6]
+    )
 
 
 def creation(x):
@@ -379,14 +381,18 @@ def constant_matrix(x):
 def linear_algebra(x):
     y = np.linalg.solve(SQUARE, x)
     norms = la.norm(y, 1) + la.norm(x - 1, np.inf) + la.norm(x.reshape(2, 2), axis=1)[0]
-    return norms + np.polyval([1, -2, 3], x[0]) + np.polyval(x, 0.5) + (MATRIX @ np.outer(x, x))[1, 2]
+    return (
+        norms + np.polyval([1, -2, 3], x[0]) + np.polyval(x, 0.5) + (MATRIX @ np.outer(x, x))[1, 2]
+    )
 
 
 def special_functions(x):
     own = subtangent.xlogx(x[0]) + subtangent.lmtd(x[1], x[2]) + subtangent.arrhenius(x[3], 2.0)
     smooth = subtangent.sigmoid(x).sum() + subtangent.softplus(x[0]) + subtangent.relu(x[1] - 1)
     other = scipy.special.logsumexp(x) + scipy.special.erf(x[0]) + math.log(x[1] + 2, 3)
-    return own + smooth + other + np.clip(x, 0.7, 1.5)[2] + math.hypot(*x) + x[0] ** x[1] + 2 ** x[2]
+    return (
+        own + smooth + other + np.clip(x, 0.7, 1.5)[2] + math.hypot(*x) + x[0] ** x[1] + 2 ** x[2]
+    )
 
 
 def rounding(x):

@@ -64,10 +64,16 @@ class _Writer:
     def array(self, loops):
         p, q = self.pick("u", "v", "w", "x"), self.pick("u", "v", "w", "W")
         scaled = f"{p} * {self.scalar(loops, 0)} * 0.5"
-        return self.pick(f"{p} + {q}", scaled, f"np.cos({p})", f"{p}.copy()", f"np.where({p} > 0.41, {p}, {q})")
+        return self.pick(
+            f"{p} + {q}", scaled, f"np.cos({p})", f"{p}.copy()", f"np.where({p} > 0.41, {p}, {q})"
+        )
 
     def statement(self, loops, depth):
-        name, array, other = self.pick("a", "b", "c"), self.pick("u", "v", "w"), self.pick("u", "v", "w", "x")
+        name, array, other = (
+            self.pick("a", "b", "c"),
+            self.pick("u", "v", "w"),
+            self.pick("u", "v", "w", "x"),
+        )
         value, place = self.scalar(loops), f"{array}[{self.index(loops)}]"
         simple = [
             f"{name} = {value}", f"{name} += {value}", f"{place} = {value}", f"{place} -= {value}",
@@ -76,7 +82,10 @@ class _Writer:
             f"a, {name} = {name}, {value}", f"bump({array}, {value})",
         ]  # fmt: skip
         if self.lists:
-            simple += [f"{name} = sum(t * {name} for t in {array}) * 0.2", f"a, b, c = [t for t in {array}]"]
+            simple += [
+                f"{name} = sum(t * {name} for t in {array}) * 0.2",
+                f"a, b, c = [t for t in {array}]",
+            ]
         kind = self.chance.random() if depth else 1.0
         if kind < 0.15 and len(loops) < 2:
             inner = [*loops, "ij"[len(loops)]]
@@ -84,7 +93,9 @@ class _Writer:
         if kind < 0.35:
             lines = [f"if {self.test(loops)}:", *self.block(loops, depth - 1)]
             if self.chance.random() < 0.3:
-                lines.append("    " + self.pick(f"return {value}", *(["break", "continue"] * bool(loops))))
+                lines.append(
+                    "    " + self.pick(f"return {value}", *(["break", "continue"] * bool(loops)))
+                )
             return lines + (["else:", *self.block(loops, depth - 1)] if kind < 0.26 else [])
         return [self.pick(*simple)]
 

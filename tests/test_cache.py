@@ -47,5 +47,9 @@ def test_no_cache_can_be_written(folder):
 def test_rule_codes_do_not_depend_on_the_order_of_imports(folder):
     """Cached kernels know rules only by their codes."""
     listing = "\nfrom subtangent.operations.dispatch import RULES\nprint([r.name for r in RULES])"
-    firsts = ("from subtangent import xlogx", "from subtangent import elemental", "import subtangent.format1")
+    firsts = (
+        "from subtangent import xlogx",
+        "from subtangent import elemental",
+        "import subtangent.format1",
+    )
     assert len({folder.python(first + listing) for first in firsts}) == 1

@@ -37,7 +37,9 @@ def unmarked(function):
     return getattr(module_from("import math\nimport numpy as np\n" + source), function.__name__)
 
 
-@pytest.mark.parametrize(("function", "mode"), [(stepping, "adjoint"), (stepping, "forward"), (nested, "adjoint")])
+@pytest.mark.parametrize(
+    ("function", "mode"), [(stepping, "adjoint"), (stepping, "forward"), (nested, "adjoint")]
+)
 def test_same_relaxations(backend, function, mode):
     box = [0.5, 1.0], [0.4, 0.8], [0.7, 1.1]
     expected = subtangent.relax(unmarked(function)).using("python").adjoint(*box)
@@ -47,7 +49,9 @@ def test_same_relaxations(backend, function, mode):
 def test_monte_carlo_gradient_matches_differences(backend):
     noise, p = np.random.default_rng(0).normal(size=(30, 20)), np.linspace(0.5, 1.5, 20)
     gradient = subtangent.relax(monte_carlo.expectation).using(backend).gradient(p, noise=noise)
-    shifted = [[monte_carlo.expectation(p + h * e, noise) for e in np.eye(20)] for h in (1e-6, -1e-6)]
+    shifted = [
+        [monte_carlo.expectation(p + h * e, noise) for e in np.eye(20)] for h in (1e-6, -1e-6)
+    ]
     np.testing.assert_allclose(gradient, np.subtract(*shifted) / 2e-6, atol=1e-8)
 
 

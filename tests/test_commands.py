@@ -9,7 +9,7 @@ import sys
 import pytest
 from conftest import ROOT
 
-MODEL = '''
+MODEL = """
     import numpy as np
 
     print("a side effect")
@@ -27,7 +27,7 @@ MODEL = '''
         for i in range(len(z)):
             total += _scaled(z[i]) ** 2
         return total * z[0]
-'''
+"""
 BOX = ["--lower", "-1,-2", "--upper", "1,2"]
 PAPER = str(ROOT / "samples" / "paper.py")
 
@@ -40,8 +40,15 @@ def test_generated_code_is_readable_and_stands_alone(folder):
     model = folder.write("model.py", MODEL)
     assert "side effect" not in folder.subtangent("generate", "model.py").stdout
     source = (folder.path / "model_mc.py").read_text()
-    assert re.match(r"# Generated.*\n# source:  model.py \(sha256 \w{64}\)\n# command: subtangent generate model.py\n# format:  1\n", source)
-    functions = {n.name: ast.get_source_segment(source, n) for n in ast.parse(source).body if isinstance(n, ast.FunctionDef)}
+    assert re.match(
+        r"# Generated.*\n# source:  model.py \(sha256 \w{64}\)\n# command: subtangent generate model.py\n# format:  1\n",
+        source,
+    )
+    functions = {
+        n.name: ast.get_source_segment(source, n)
+        for n in ast.parse(source).body
+        if isinstance(n, ast.FunctionDef)
+    }
     forward, reverse = functions["f_forward_sweep"], functions["f_reverse_sweep"]
     for sweep in (forward, reverse):
         assert "# model.py:16: total += _scaled(z[i]) ** 2" in sweep and "    for " in sweep
@@ -61,7 +68,7 @@ def test_a_debugger_steps_through_the_reverse_sweep(folder):
     shutil.copy(ROOT / "samples" / "paper_mc.py", folder.path)
     printed = folder.python("""
         import io, pdb, paper_mc
-        keys = io.StringIO("break paper_mc.example_reverse_sweep\\nc\\nn\\nn\\np result_bar\\nc\\n")
+        keys = io.StringIO("import paper_mc\\nbreak paper_mc.example_reverse_sweep\\nc\\nn\\nn\\np result_bar\\nc\\n")
         pdb.Pdb(stdin=keys).runcall(paper_mc.example.adjoint, [0, 0], -1, 1)
     """)
     assert "slopes[0].T @ result_bar" in printed and "Adjoints([[1.0, 0.0, 0.0, 1.0]])" in printed
@@ -83,19 +90,29 @@ def test_check_and_never_overwriting(folder):
 def test_functions_that_cannot_be_relaxed_are_listed(folder):
     folder.write("model.py", "def good(x):\n    return x * x\ndef bad(x):\n    return x % 3\n")
     assert "model.py:4:12" in folder.subtangent("generate", "model.py", status=1).stderr
-    assert folder.python("import model_mc\nprint(model_mc.good.bounds(-1, 1), hasattr(model_mc, 'bad'))") == "(0.0, 1.0) False\n"
+    assert (
+        folder.python(
+            "import model_mc\nprint(model_mc.good.bounds(-1, 1), hasattr(model_mc, 'bad'))"
+        )
+        == "(0.0, 1.0) False\n"
+    )
 
 
 def test_only_the_top_level_code_that_is_needed_runs(folder):
     folder.write("physics/__init__.py", "")
-    folder.write("physics/laws.py", """
+    folder.write(
+        "physics/laws.py",
+        """
         from math import exp
         K = 3.0
         open("laws ran", "w")
         def rate(t, k=K):
             return exp(-k / t) * K
-    """)
-    folder.write("my model-2.py", """
+    """,
+    )
+    folder.write(
+        "my model-2.py",
+        """
         from dataclasses import dataclass
         from numpy import *
         from physics import laws
@@ -121,14 +138,23 @@ def test_only_the_top_level_code_that_is_needed_runs(folder):
             return COST.of(x) + speed(x[0]) + laws.rate(x[1], laws.K) + K
         if __name__ == "__main__":
             A[0, 0] = 100
-    """)
-    found = strict(folder.subtangent("eval", "my model-2.py", "--lower", "1,2", "--upper", "1,2", "--json").stdout)
+    """,
+    )
+    found = strict(
+        folder.subtangent(
+            "eval", "my model-2.py", "--lower", "1,2", "--upper", "1,2", "--json"
+        ).stdout
+    )
     folder.subtangent("generate", "my model-2.py")
     assert not list(folder.path.glob("* ran"))
-    expected = folder.python("import runpy\nprint(runpy.run_path('my model-2.py')['coût']([1.0, 2.0]))").split()[-1]
+    expected = folder.python(
+        "import runpy\nprint(runpy.run_path('my model-2.py')['coût']([1.0, 2.0]))"
+    ).split()[-1]
     assert found["cv"] == pytest.approx(float(expected))
     shutil.rmtree(folder.path / "physics")
-    assert folder.python("from my_model_2_mc import coût\nprint(coût([1.0, 2.0]))").strip() == expected
+    assert (
+        folder.python("from my_model_2_mc import coût\nprint(coût([1.0, 2.0]))").strip() == expected
+    )
 
 
 @pytest.mark.parametrize(
@@ -142,15 +168,31 @@ def test_only_the_top_level_code_that_is_needed_runs(folder):
 )
 def test_sources_as_saved(folder, data):
     (folder.path / "m.py").write_bytes(data)
-    assert strict(folder.subtangent("eval", "m.py", "--lower", "0", "--upper", "1", "--json").stdout)["upper"] == 2
+    assert (
+        strict(folder.subtangent("eval", "m.py", "--lower", "0", "--upper", "1", "--json").stdout)[
+            "upper"
+        ]
+        == 2
+    )
 
 
 def test_eval(folder):
-    found = strict(folder.subtangent("eval", f"{PAPER}:example", *BOX, "--at", "-0.5,1.3", "--mode", "forward", "--json").stdout)
+    found = strict(
+        folder.subtangent(
+            "eval", f"{PAPER}:example", *BOX, "--at", "-0.5,1.3", "--mode", "forward", "--json"
+        ).stdout
+    )
     assert found["cv"] == pytest.approx(-3.4458779147365757) and len(found) == 6
-    assert "7.987330766" in folder.subtangent("eval", f"{PAPER}:listing", "--lower", "2,1", "--upper", "7,5").stdout
+    assert (
+        "7.987330766"
+        in folder.subtangent("eval", f"{PAPER}:listing", "--lower", "2,1", "--upper", "7,5").stdout
+    )
     folder.write("m.py", "import math\ndef f(x, k=1):\n    return math.exp(k * x[0])\n")
-    found = strict(folder.subtangent("eval", "m.py", "--lower", "0", "--upper", "1", "--set", "k=1000", "--json").stdout)
+    found = strict(
+        folder.subtangent(
+            "eval", "m.py", "--lower", "0", "--upper", "1", "--set", "k=1000", "--json"
+        ).stdout
+    )
     assert float(found["upper"]) == float("inf") and found["cc_subgradient"] == [0]
 
 
@@ -160,12 +202,24 @@ def test_eval(folder):
         (["eval", "gone.py", *BOX], 2, "gone.py: no such file"),
         (["eval", f"{PAPER}:h", *BOX], 2, "no function `h`; it has: example"),
         (["eval", PAPER, *BOX], 2, "choose one"),
-        (["eval", f"{PAPER}:example", "--lower", "0,0,0", "--upper", "1,1"], 2, "--lower has 3, --upper has 2"),
+        (
+            ["eval", f"{PAPER}:example", "--lower", "0,0,0", "--upper", "1,1"],
+            2,
+            "--lower has 3, --upper has 2",
+        ),
         (["eval", f"{PAPER}:example", "--lower", "0", "--upper", "1"], 2, "number of bounds"),
-        (["eval", f"{PAPER}:listing", "--lower", "0,0,0", "--upper", "1"], 2, "has 2 variables: x1, x2"),
+        (
+            ["eval", f"{PAPER}:listing", "--lower", "0,0,0", "--upper", "1"],
+            2,
+            "has 2 variables: x1, x2",
+        ),
         (["eval", f"{PAPER}:example", *BOX, "--at", "5,0"], 2, "z[0]: the point 5.0 is outside"),
         (["eval", f"{PAPER}:example", *BOX, "--set", "k=os.sep"], 2, "Python literal"),
-        (["eval", f"{PAPER}:f", "--lower", "-1", "--upper", "1", "--size", "3"], 1, "paper.py:24: division"),
+        (
+            ["eval", f"{PAPER}:f", "--lower", "-1", "--upper", "1", "--size", "3"],
+            1,
+            "paper.py:24: division",
+        ),
         (["generate", "broken.py"], 1, "broken.py:1:9: syntax error"),
     ],
     ids=lambda value: value[:20] if isinstance(value, str) else "",
@@ -177,21 +231,33 @@ def test_ordinary_mistakes(folder, arguments, status, words):
 
 
 def test_verify(folder):
-    assert strict(folder.subtangent("verify", f"{PAPER}:example", *BOX, "--rules", "tight", "--json").stdout)["ok"]
+    assert strict(
+        folder.subtangent("verify", f"{PAPER}:example", *BOX, "--rules", "tight", "--json").stdout
+    )["ok"]
     folder.write("m.py", "from subtangent import within\ndef f(x):\n    return within(x, 0, 1)\n")
-    assert "failed" in folder.subtangent("verify", "m.py", "--lower", "0", "--upper", "2", status=1).stdout
+    assert (
+        "failed"
+        in folder.subtangent("verify", "m.py", "--lower", "0", "--upper", "2", status=1).stdout
+    )
 
 
 @pytest.mark.parametrize("rules", ["classic", "tight"])
 def test_explain_accounts_for_the_whole_gap(folder, rules):
-    folder.write("m.py", """
+    folder.write(
+        "m.py",
+        """
         import numpy as np
         def f(x):
             small = 0.01 * x[0] * x[1]
             large = np.exp(2 * x[1]) - x[0]**2
             return small + np.tanh(0.01 * large)
-    """)
-    found = strict(folder.subtangent("explain", "m.py", *BOX, "--at", "0.3,1", "--rules", rules, "--json").stdout)
+    """,
+    )
+    found = strict(
+        folder.subtangent(
+            "explain", "m.py", *BOX, "--at", "0.3,1", "--rules", rules, "--json"
+        ).stdout
+    )
     assert sum(line["gap"] for line in found["lines"]) == pytest.approx(found["cc"] - found["cv"])
     assert [line["line"] for line in found["lines"]] == [4, 5, 3]
     assert found["operations"][-1]["adjoints"] == [1, 0, 0, 1]
@@ -199,7 +265,9 @@ def test_explain_accounts_for_the_whole_gap(folder, rules):
 
 def test_explain_shows_a_short_tape_and_summarises_a_long_one(folder):
     assert "v2 = exp(x0)" in folder.subtangent("explain", f"{PAPER}:example", *BOX).stdout
-    printed = folder.subtangent("explain", f"{PAPER}:f", "--lower", "1", "--upper", "2", "--size", "99").stdout
+    printed = folder.subtangent(
+        "explain", f"{PAPER}:f", "--lower", "1", "--upper", "2", "--size", "99"
+    ).stdout
     assert "summarised" in printed and len(printed.splitlines()) < 12
 
 
@@ -211,7 +279,9 @@ def test_plot(folder, extra):
 
 def test_a_missing_extra_says_how_to_install_it(folder):
     folder.write("matplotlib.py", "raise ImportError")
-    done = folder.subtangent("plot", f"{PAPER}:g", *BOX, "-o", "g.png", status=2, PYTHONPATH=str(folder.path))
+    done = folder.subtangent(
+        "plot", f"{PAPER}:g", *BOX, "-o", "g.png", status=2, PYTHONPATH=str(folder.path)
+    )
     assert 'pip install ".[plot]"' in done.stderr
 
 
@@ -227,7 +297,11 @@ def test_every_help_has_an_example():
 
 def test_solve(folder):
     folder.write("m.py", "def f(a, b):\n    return a * (1 - a) - (b - 2)**2\n")
-    found = strict(folder.subtangent("solve", "m.py", "--lower", "0,0", "--upper", "1,3", "--maximize", "--json").stdout)
+    found = strict(
+        folder.subtangent(
+            "solve", "m.py", "--lower", "0,0", "--upper", "1,3", "--maximize", "--json"
+        ).stdout
+    )
     assert found["status"] == "optimal" and found["x"] == pytest.approx([0.5, 2], abs=1e-3)
     assert found["fun"] == pytest.approx(0.25) and found["bound"] >= found["fun"]
 
@@ -238,7 +312,13 @@ def test_generated_code_has_nothing_unused(folder):
         tree = ast.parse((folder.path / f"{sample}_mc.py").read_text())
         for scope in (node for node in tree.body if isinstance(node, ast.FunctionDef)):
             names = [node for node in ast.walk(scope) if isinstance(node, ast.Name)]
-            updated = {node.target.id for node in ast.walk(scope) if isinstance(node, ast.AugAssign) and isinstance(node.target, ast.Name)}
+            updated = {
+                node.target.id
+                for node in ast.walk(scope)
+                if isinstance(node, ast.AugAssign) and isinstance(node.target, ast.Name)
+            }
             read = {name.id for name in names if isinstance(name.ctx, ast.Load)} | updated | {"_"}
             assert {name.id for name in names} <= read, scope.name
-    folder.run(sys.executable, "-c", "import kinetics_mc, heat_exchanger_mc, network_mc, monte_carlo_mc")
+    folder.run(
+        sys.executable, "-c", "import kinetics_mc, heat_exchanger_mc, network_mc, monte_carlo_mc"
+    )

@@ -34,9 +34,16 @@ def test_construct(function):
     assert_relaxes(function, relaxed.using("python"), LOWER, UPPER)
     listed = relaxed.using("operations")
     for lower, upper in ((LOWER, UPPER), (POINT - 0.05, POINT + 0.05)):
-        assert_same(relaxed.using("python").adjoint(POINT, lower, upper), listed.adjoint(POINT, lower, upper))
-    np.testing.assert_allclose(relaxed.using("python").gradient(POINT), listed.gradient(POINT), atol=1e-11)
-    assert_relaxes(function, subtangent.relax(function, rules="tight").using("operations"), LOWER, UPPER)
+        assert_same(
+            relaxed.using("python").adjoint(POINT, lower, upper),
+            listed.adjoint(POINT, lower, upper),
+        )
+    np.testing.assert_allclose(
+        relaxed.using("python").gradient(POINT), listed.gradient(POINT), atol=1e-11
+    )
+    assert_relaxes(
+        function, subtangent.relax(function, rules="tight").using("operations"), LOWER, UPPER
+    )
 
 
 @pytest.mark.parametrize("name", COMPILED)
@@ -91,4 +98,6 @@ def test_published_collection(function):
     sizes = {"langerman": 10, "lennard_jones": 6, "watson": 7, "xor": 9, "holzman1": 3, "gear": 4}
     size = sizes.get(function.__name__) or min(known["default_dim"], 6) or 2
     lower = np.array([50, 20, 1.0]) if function is collection.holzman1 else 1.2 + np.arange(size)
-    assert_relaxes(function, subtangent.relax(function).using("python"), lower, lower + 0.6, points=1)
+    assert_relaxes(
+        function, subtangent.relax(function).using("python"), lower, lower + 0.6, points=1
+    )

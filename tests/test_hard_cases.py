@@ -105,7 +105,9 @@ def test_arrhenius_form_is_recognised():
 )
 def test_tight_rules_gain(text, lower, upper, share):
     point = 0.45 * np.array(lower) + 0.55 * np.array(upper)
-    classic, tight = (relaxed_at(text, point, lower, upper, rules) for rules in ("classic", "tight"))
+    classic, tight = (
+        relaxed_at(text, point, lower, upper, rules) for rules in ("classic", "tight")
+    )
     assert tight.cc - tight.cv < share * (classic.cc - classic.cv)
 
 

@@ -22,7 +22,9 @@ def fit(p, q, data=(1.0, 2.0), scale: int = 1):
 
 def test_shapes_of_several_variables(backend):
     relaxed = subtangent.relax(fit).using(backend)
-    result = relaxed.adjoint(([1, 2], 3), ([1, 2], 3), ([1, 2], 3), scale=2, data=np.array([1.0, 4.0]))
+    result = relaxed.adjoint(
+        ([1, 2], 3), ([1, 2], 3), ([1, 2], 3), scale=2, data=np.array([1.0, 4.0])
+    )
     assert result.cv == 54 and type(result.cv) is float
     assert result.cv_subgradient[0].tolist() == [6, 24] and result.cv_subgradient[1] == 18
 
@@ -105,7 +107,11 @@ def test_changed_constants_give_new_results(backend):
     module = module_from(source + "def f(x, d=None):\n    return gain() * W[0] * d[0] * x\n")
     relaxed, data = subtangent.relax(module.f).using(backend), np.ones(1)
     seen = [relaxed.bounds(0, 1, d=data)[1]]
-    for change in (lambda: data.fill(3), lambda: module.W.fill(5), lambda: setattr(module, "K", 7.0)):
+    for change in (
+        lambda: data.fill(3),
+        lambda: module.W.fill(5),
+        lambda: setattr(module, "K", 7.0),
+    ):
         change()
         seen.append(relaxed.bounds(0, 1, d=data)[1])
     assert seen == [2, 6, 30, 105]
@@ -168,7 +174,9 @@ def test_eight_threads_share_one_function(backend):
 
 def test_pickling():
     for relaxed in (paper_mc.example.using("python"), subtangent.relax(Line(2.0))):
-        assert np.array_equal(pickle.loads(pickle.dumps(relaxed)).bounds([0, 0], 1), relaxed.bounds([0, 0], 1))
+        assert np.array_equal(
+            pickle.loads(pickle.dumps(relaxed)).bounds([0, 0], 1), relaxed.bounds([0, 0], 1)
+        )
 
 
 def test_notebook_display():
@@ -176,7 +184,9 @@ def test_notebook_display():
     assert paper_mc.example.source._repr_markdown_().startswith("```python\n# Generated")
 
 
-@subtangent.elemental(derivative=lambda x: 1 / (1 + abs(x)) ** 2, curvature="convex-concave", inflection=0)
+@subtangent.elemental(
+    derivative=lambda x: 1 / (1 + abs(x)) ** 2, curvature="convex-concave", inflection=0
+)
 def softsign(x):
     return x / (1 + abs(x))
 
@@ -195,7 +205,9 @@ def test_a_wrong_declaration_is_refused():
 
 
 def test_an_extremum_is_found():
-    bowl = subtangent.elemental(derivative=lambda x: 2 * x - 2, curvature="convex")(lambda x: x * x - 2 * x)
+    bowl = subtangent.elemental(derivative=lambda x: 2 * x - 2, curvature="convex")(
+        lambda x: x * x - 2 * x
+    )
     assert subtangent.relax(lambda x: bowl(x)).bounds(-1, 2) == pytest.approx((-1, 3))
 
 

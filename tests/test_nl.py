@@ -49,7 +49,11 @@ def outputs(problem, x):
     return Evaluator(problem.operations).jacobian("python", np.array(x, float))[0]
 
 
-@pytest.mark.parametrize("data", [as_text(), as_text().replace(b"\n", b"\r\n"), as_binary()], ids=["text", "crlf", "binary"])
+@pytest.mark.parametrize(
+    "data",
+    [as_text(), as_text().replace(b"\n", b"\r\n"), as_binary()],
+    ids=["text", "crlf", "binary"],
+)
 def test_every_segment(tmp_path, data):
     (tmp_path / "p.col").write_text("a\r\nb\r\nc\r\n")
     problem = read(tmp_path, data)
@@ -58,7 +62,9 @@ def test_every_segment(tmp_path, data):
     assert problem.start.tolist() == [1.5, 0, 0] and problem.ranges.tolist() == [[1, 4]]
     assert outputs(problem, [3, 2, 1]).tolist() == [11, 6]
     x = np.linspace(0.5, 3, 1_000_001)
-    assert subtangent.minimize(problem).fun == pytest.approx(np.min(2 * (x - 1) ** 2 + 1 / x), rel=1e-4)
+    assert subtangent.minimize(problem).fun == pytest.approx(
+        np.min(2 * (x - 1) ** 2 + 1 / x), rel=1e-4
+    )
 
 
 def test_pyomo_operators_and_integer_ordering(tmp_path):
@@ -70,7 +76,12 @@ def test_pyomo_operators_and_integer_ordering(tmp_path):
     model.shared = pyo.Expression(expr=x[0] * x[1] / 10)
     unary = "log log10 exp sqrt sin cos tan asin acos atan sinh cosh tanh asinh atanh floor ceil".split()
     terms = [getattr(pyo, name)(model.shared) for name in unary]
-    terms += [pyo.acosh(x[2] + 1), abs(-x[3]), x[2] ** x[3], pyo.Expr_if(x[0] >= 2, pyo.log(x[0] - 1.5), x[2])]
+    terms += [
+        pyo.acosh(x[2] + 1),
+        abs(-x[3]),
+        x[2] ** x[3],
+        pyo.Expr_if(x[0] >= 2, pyo.log(x[0] - 1.5), x[2]),
+    ]
     model.rows = pyo.Constraint(range(len(terms)), rule=lambda m, k: terms[k] + x[6] <= 99)
     model.goal = pyo.Objective(expr=model.shared + x[4] * x[5] + x[7], sense=pyo.maximize)
     model.write(str(tmp_path / "p.nl"), io_options={"symbolic_solver_labels": True})
@@ -112,7 +123,9 @@ def test_damaged_files_give_only_clear_errors(tmp_path, data):
         damaged = bytearray(data)
         for _ in range(chance.randint(1, 3)):
             at = chance.randrange(len(damaged))
-            damaged[at : at + chance.randint(0, 2)] = chance.choice([b"", b"9", b"-1", b"\n", b"o35\n", b"o64\n", bytes([chance.randrange(256)])])
+            damaged[at : at + chance.randint(0, 2)] = chance.choice(
+                [b"", b"9", b"-1", b"\n", b"o35\n", b"o64\n", bytes([chance.randrange(256)])]
+            )
         with contextlib.suppress(subtangent.Error):
             accepted += len(read(tmp_path, damaged).box) > 0
     assert 0 < accepted < 1000
@@ -121,7 +134,9 @@ def test_damaged_files_give_only_clear_errors(tmp_path, data):
 def test_deep_expressions_and_no_objective(tmp_path):
     header = ["1 1 0 0 1", "1 0", "0 0", "1 0 0", "0 0 0 1", "0 0 0 0 0", "0 0", "0 0", "0 0 0 0 0"]
     nest = [("o", 0), ("n", 1.0), ("o", 16)] * 20_000
-    problem = read(tmp_path, as_text([("C", 0), *nest, ("v", 0), ("r",), ("4", 2.0), ("b",), ("3",)], header))
+    problem = read(
+        tmp_path, as_text([("C", 0), *nest, ("v", 0), ("r",), ("4", 2.0), ("b",), ("3",)], header)
+    )
     result = subtangent.minimize(problem)
     assert (result.status, result.fun) == ("optimal", 0) and result.x == pytest.approx([2])
 
@@ -130,7 +145,9 @@ def _model(size=2, domain=pyo.Reals, least=1, sense=pyo.minimize):
     model = pyo.ConcreteModel()
     model.x = x = pyo.Var(range(size), bounds=(0, 2.5), domain=domain)
     model.row = pyo.Constraint(expr=x[0] * x[1] >= least)
-    waves = sum(pyo.sin(7 * x[k] * x[k - 1]) + pyo.cos(5 * (x[k] - x[k - 2])) for k in range(2, size))
+    waves = sum(
+        pyo.sin(7 * x[k] * x[k - 1]) + pyo.cos(5 * (x[k] - x[k - 2])) for k in range(2, size)
+    )
     model.goal = pyo.Objective(expr=x[0] + 4 * x[1] + waves, sense=sense)
     return model
 

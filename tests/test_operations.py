@@ -26,7 +26,9 @@ SAMPLES = [
 ]
 
 
-@pytest.mark.parametrize(("function", "lower", "upper"), SAMPLES, ids=lambda x: getattr(x, "__name__", ""))
+@pytest.mark.parametrize(
+    ("function", "lower", "upper"), SAMPLES, ids=lambda x: getattr(x, "__name__", "")
+)
 def test_backends_agree_on_the_samples(function, lower, upper):
     relaxed, points = subtangent.relax(function), np.array(samples(lower, upper, 20))
     assert_relaxes(function, relaxed.using("python"), lower, upper)
@@ -63,8 +65,26 @@ def test_threads_and_a_fork_give_the_same_batch(folder):
 
 
 def _casadi_derivatives(text, point):
-    names = {"sqrt", "exp", "log", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "erf"}
-    library = {name: getattr(casadi, name) for name in names} | {"abs": casadi.fabs, "max": casadi.fmax, "min": casadi.fmin}
+    names = {
+        "sqrt",
+        "exp",
+        "log",
+        "sin",
+        "cos",
+        "tan",
+        "asin",
+        "acos",
+        "atan",
+        "sinh",
+        "cosh",
+        "tanh",
+        "erf",
+    }
+    library = {name: getattr(casadi, name) for name in names} | {
+        "abs": casadi.fabs,
+        "max": casadi.fmax,
+        "min": casadi.fmin,
+    }
     library |= {"erfc": lambda x: 1 - casadi.erf(x), "xlog": lambda x: x * casadi.log(x)}
     library["lmtd"] = lambda a, b: (a - b) / casadi.log(a / b)
     x = casadi.SX.sym("x", len(point))
@@ -99,7 +119,9 @@ def test_chebyquad_matches_casadi():
 
     start = np.arange(1, 51) / 51
     gradient, jacobian, hessian = (np.array(f(start)) for f in casadi_chebyquad(50))
-    objective, residuals = (subtangent.relax(f).using("operations") for f in (chebyquad.chebyquad, chebyquad.residuals))
+    objective, residuals = (
+        subtangent.relax(f).using("operations") for f in (chebyquad.chebyquad, chebyquad.residuals)
+    )
     np.testing.assert_allclose(objective.gradient(start), gradient.ravel(), atol=1e-10)
     np.testing.assert_allclose(residuals.gradient(start), jacobian, atol=1e-10)
     np.testing.assert_allclose(objective.hessian(start), hessian, atol=1e-8)
@@ -124,7 +146,11 @@ def test_narrowing_keeps_every_point_that_fits():
         with np.errstate(all="ignore"):
             value = function(point)
         if np.isfinite(value):
-            box = subtangent.relax(function).using("operations").narrow(lower, upper, value - 1e-12, value + 1e-12)
+            box = (
+                subtangent.relax(function)
+                .using("operations")
+                .narrow(lower, upper, value - 1e-12, value + 1e-12)
+            )
             assert np.all((box[0] <= point) & (point <= box[1])), text
 
 
@@ -147,13 +173,21 @@ def test_separators_group_terms_and_factors():
     def model(x):
         return x[0] * x[1] + np.exp(x[2]) * x[4] * np.sin(x[2] + x[3]) + np.cos(x[0]) + x[1] ** 2
 
-    assert subtangent.relax(model).operations(np.ones(5)).separators() == [(0, 1), (2, 3), (2, 3, 4)]
+    assert subtangent.relax(model).operations(np.ones(5)).separators() == [
+        (0, 1),
+        (2, 3),
+        (2, 3, 4),
+    ]
     chain = subtangent.relax(lambda x: np.sum(x[1:] * x[:-1]))
     assert chain.operations(np.ones(4)).separators() == []
 
 
 def test_quadratic():
-    form = subtangent.relax(lambda x: (x[0] - 2 * x[1] + 1) ** 2 / 2 + x[1]).operations([0, 0]).quadratic()
+    form = (
+        subtangent.relax(lambda x: (x[0] - 2 * x[1] + 1) ** 2 / 2 + x[1])
+        .operations([0, 0])
+        .quadratic()
+    )
     assert (form.constant, form.linear.tolist()) == (0.5, [1, -1])
     assert form.quadratic.tolist() == [[0.5, -1], [-1, 2]]
     assert subtangent.relax(lambda x: x[0] ** 2 * x[1]).operations([0, 0]).quadratic() is None
@@ -173,5 +207,7 @@ def test_a_list_shares_operations_and_keeps_sums_long():
 
 def test_too_large_to_record():
     relaxed = subtangent.relax(paper.f)
-    with pytest.raises(subtangent.Error, match=f'{recording.MAX_OPERATIONS:,} operations. The "compiled"'):
+    with pytest.raises(
+        subtangent.Error, match=f'{recording.MAX_OPERATIONS:,} operations. The "compiled"'
+    ):
         relaxed.operations(np.ones(recording.MAX_OPERATIONS + 1))

@@ -33,7 +33,9 @@ def test_imports_run_one_way(layer):
             if isinstance(node, ast.ImportFrom) and node.level:
                 base = package[: len(package) + 1 - node.level] + (node.module or "").split(".")
                 target = next(part for part in [*base[1:], node.names[0].name] if part)
-                assert (target if target in MAY_IMPORT else "api") in MAY_IMPORT[layer] | {layer}, file
+                assert (target if target in MAY_IMPORT else "api") in MAY_IMPORT[layer] | {layer}, (
+                    file
+                )
 
 
 def test_public_names_are_documented():
@@ -47,7 +49,9 @@ def test_public_names_are_documented():
 
 def test_a_stored_module_of_format_1_still_runs():
     """The fixture is never generated again. It uses every kind of construct that the format has."""
-    spec = importlib.util.spec_from_file_location("stored", ROOT / "tests" / "stored" / "format1_mc.py")
+    spec = importlib.util.spec_from_file_location(
+        "stored", ROOT / "tests" / "stored" / "format1_mc.py"
+    )
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     relaxed = [value for value in vars(module).values() if isinstance(value, subtangent.Relaxed)]
@@ -78,13 +82,19 @@ def test_examples_in_the_docs(page, folder):
         if name := re.match(r"# (\w+\.py)\n", code):
             folder.write(name[1], code)
         else:
-            assert code in sample or code in "".join(p.read_text() for p in (ROOT / "runtime").rglob("*.py"))
+            assert code in sample or code in "".join(
+                p.read_text() for p in (ROOT / "runtime").rglob("*.py")
+            )
     for session in blocks(page, "console"):
         for command, expected in re.findall(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", session, re.M):
             printed = folder.run(*shlex.split(command, comments=True)).stdout
-            assert doctest.OutputChecker().check_output(expected, printed, doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE), printed
+            assert doctest.OutputChecker().check_output(
+                expected, printed, doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+            ), printed
     if sessions := blocks(page, "pycon"):
         folder.write("sessions.txt", "\n".join(sessions))
-        folder.python("import doctest, sys\nsys.exit(doctest.testfile('sessions.txt', False, optionflags=doctest.ELLIPSIS).failed)")
+        folder.python(
+            "import doctest, sys\nsys.exit(doctest.testfile('sessions.txt', False, optionflags=doctest.ELLIPSIS).failed)"
+        )
     for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / link).exists(), link

@@ -55,7 +55,9 @@ def test_valid_and_never_looser_than_mcpp(first):
 
 
 def test_equal_to_mcpp_where_no_rewrite_applies():
-    forms = [f for f in expressions.TABLE_3 if not any(w in f for w in ("**3", "abs", "**-2", "9)**"))]
+    forms = [
+        f for f in expressions.TABLE_3 if not any(w in f for w in ("**3", "abs", "**-2", "9)**"))
+    ]
     compared = 0
     for text, function, relaxed, lower, upper, point in relaxed_cases(range(300), forms):
         peer = valid_peer(text, function, point, lower, upper, False)
@@ -71,7 +73,9 @@ def test_convex_across_points_and_equal_in_both_modes(rules):
         relaxed = subtangent.relax(function, rules=rules).using("operations")
         assert_same(relaxed.adjoint(point, lower, upper), relaxed.forward(point, lower, upper))
         ends = np.array(samples(lower, upper, 12))
-        a, b, middle = (relaxed.batch(x, lower, upper) for x in (ends, ends[::-1], (ends + ends[::-1]) / 2))
+        a, b, middle = (
+            relaxed.batch(x, lower, upper) for x in (ends, ends[::-1], (ends + ends[::-1]) / 2)
+        )
         slack = 1e-9 * (1 + abs(a.lower) + abs(a.upper))
         assert np.all(middle.cv <= (a.cv + b.cv) / 2 + slack), text
         assert np.all(middle.cc >= (a.cc + b.cc) / 2 - slack), text

@@ -14,8 +14,12 @@ def test_example_1(backend, mode):
     values = [result.lower, result.upper, result.cv, result.cc]
     expected = [-5.436563656918091, 5.436563656918091, -3.4458779147365757, 2.710119032393691]
     assert values == pytest.approx(expected, rel=1e-14)
-    assert result.cv_subgradient == pytest.approx([-1.614643504944718, 2.718281828459046], rel=1e-14)
-    assert result.cc_subgradient == pytest.approx([3.0861612696304874, -2.718281828459046], rel=1e-14)
+    assert result.cv_subgradient == pytest.approx(
+        [-1.614643504944718, 2.718281828459046], rel=1e-14
+    )
+    assert result.cc_subgradient == pytest.approx(
+        [3.0861612696304874, -2.718281828459046], rel=1e-14
+    )
 
 
 def test_listings_with_their_erratum(backend, mode):
@@ -23,7 +27,9 @@ def test_listings_with_their_erratum(backend, mode):
     values = [result.lower, result.upper, result.cv, result.cc]
     expected = [2.094833161732492, 11.099845924664375, 3.5307735867398486, 7.9873307658686095]
     assert values == pytest.approx(expected, rel=1e-14)
-    assert result.cv_subgradient == pytest.approx([0.6719196277735336, 0.2174636001989942], rel=1e-13)
+    assert result.cv_subgradient == pytest.approx(
+        [0.6719196277735336, 0.2174636001989942], rel=1e-13
+    )
     # The concave side has a kink here. Any slope on this segment is right; the printed one is not.
     start, end = np.array([-0.100217, 0.325728]), np.array([0.551238, 1.140047])
     shares = (result.cc_subgradient - start) / (end - start)

@@ -1,6 +1,5 @@
 """What cannot be relaxed is refused at its line, and never misread."""
 
-
 import numpy as np
 import pytest
 from expressions import module_from
@@ -84,7 +83,12 @@ def test_changing_an_array_that_a_branch_chose_by_name():
 
 @pytest.mark.parametrize(
     "body",
-    ["(" * 5000 + "x" + ")" * 5000, "-" * 100_000 + "x", "x" + " * x" * 50_000, "x  # " + "y" * 3_000_000],
+    [
+        "(" * 5000 + "x" + ")" * 5000,
+        "-" * 100_000 + "x",
+        "x" + " * x" * 50_000,
+        "x  # " + "y" * 3_000_000,
+    ],
     ids=["brackets", "signs", "factors", "size"],
 )
 def test_past_a_limit(folder, body):

@@ -91,7 +91,9 @@ def failure_of(rule, reference, parameter, ranges, kinds):
         ranges, kinds = [ranges[0]] * 2, [kinds[0]] * 2
 
     def arguments_at(x):
-        arguments = [_argument(k, *r, x.tolist(), [0.0] * 2, [1.0] * 2) for k, r in zip(kinds, ranges)]
+        arguments = [
+            _argument(k, *r, x.tolist(), [0.0] * 2, [1.0] * 2) for k, r in zip(kinds, ranges)
+        ]
         if rule.arity == 3:
             step, block = RULES[_HEAVISIDE].relax(arguments[0][0], 0.0)
             arguments[0] = step, np.reshape(block, (2, 2)) @ arguments[0][1]
@@ -109,7 +111,9 @@ def failure_of(rule, reference, parameter, ranges, kinds):
         return float(reference(*values, parameter))
 
     whole = [argument[0] for argument in arguments_at(lower)]
-    if (rule.inside and not rule.inside(*whole, parameter)) or (rule.name == "hypot" and min(ranges)[0] < 0):
+    if (rule.inside and not rule.inside(*whole, parameter)) or (
+        rule.name == "hypot" and min(ranges)[0] < 0
+    ):
         return "outside"
     with np.errstate(all="ignore"), mp.workdps(40):
         return first_failure(relax_at, function, lower, upper, 12, 12)[1]
@@ -123,7 +127,10 @@ def cases(rule):
         return [([r], [kind]) for r in RANGES for kind in (0, 2)]
     pairs = itertools.product(RANGES, repeat=2)
     chosen = itertools.islice(pairs, 0, None, 4)
-    return [([a, b, RANGES[k % 19]][: rule.arity], [(0, 2, 2)[k % 3], (1, 1, 2)[k % 3], 0]) for k, (a, b) in enumerate(chosen)]
+    return [
+        ([a, b, RANGES[k % 19]][: rule.arity], [(0, 2, 2)[k % 3], (1, 1, 2)[k % 3], 0])
+        for k, (a, b) in enumerate(chosen)
+    ]
 
 
 @pytest.mark.parametrize("rule", RULES, ids=lambda rule: f"{rule.code}-{rule.name}")
@@ -144,12 +151,18 @@ def test_rule_is_valid_and_convex(rule):
     assert checked >= 8
 
 
-@pytest.mark.parametrize("rule", [r for r in RULES if r.arity < 3 and REFERENCES[r.name][1]], ids=lambda r: r.name)
+@pytest.mark.parametrize(
+    "rule", [r for r in RULES if r.arity < 3 and REFERENCES[r.name][1]], ids=lambda r: r.name
+)
 def test_derivatives_match_mpmath(rule):
     reference, parameters = REFERENCES[rule.name]
-    orders = [(0,), (1,), (2,)] if rule.arity == 1 else [(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)]
+    orders = (
+        [(0,), (1,), (2,)] if rule.arity == 1 else [(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)]
+    )
     checked = 0
-    for p, point in itertools.product(parameters, [(0.3, 1.9), (-0.6, 0.2), (1.7, 1.71), (2.2, 0.4)]):
+    for p, point in itertools.product(
+        parameters, [(0.3, 1.9), (-0.6, 0.2), (1.7, 1.71), (2.2, 0.4)]
+    ):
         point = point[: rule.arity]
         if not rule.inside or rule.inside(*map(constant, point), p):
             expected = [float(mp.diff(lambda *x, p=p: reference(*x, p), point, k)) for k in orders]
@@ -178,5 +191,7 @@ def _uses_the_wrong_side(x, p):
     ids=["curvature", "inflection", "slope", "value", "side"],
 )
 def test_checker_catches_a_planted_rule(wrong):
-    failures = [failure_of(wrong, REFERENCES["exp"][0], 0.0, [r], [k]) for r in RANGES[:5] for k in (0, 2)]
+    failures = [
+        failure_of(wrong, REFERENCES["exp"][0], 0.0, [r], [k]) for r in RANGES[:5] for k in (0, 2)
+    ]
     assert any(failures)

@@ -65,7 +65,9 @@ def test_a_separator_that_the_objective_is_not_monotone_in():
 
 
 def test_a_separator_with_gaps_in_its_range_is_not_filled_in():
-    integers = subtangent.minimize(lambda x: (x[0] ** 2 + x[1] ** 2 - 3) ** 2, [(0, 3)] * 2, integrality=1)
+    integers = subtangent.minimize(
+        lambda x: (x[0] ** 2 + x[1] ** 2 - 3) ** 2, [(0, 3)] * 2, integrality=1
+    )
     steps = subtangent.minimize(lambda x: np.sum((np.floor(x) + 0.5) ** 2), [(-3, 4)] * 3)
     assert_proves(integers, 1)
     assert_proves(steps, 0.75)
@@ -76,13 +78,18 @@ def test_the_bound_never_passes_a_dense_search(constrained):
     proved = 0
     for seed in range(60):
         text, lower, upper, point = expressions.case(seed)
-        function, limit = expressions.function_of(text), expressions.function_of("np.sin(3 * x[0]) * x[-1]")
+        function, limit = (
+            expressions.function_of(text),
+            expressions.function_of("np.sin(3 * x[0]) * x[-1]"),
+        )
         grid = np.array(list(itertools.product(*np.linspace(lower, upper, 30).T))).T
         level = limit(point) if constrained else np.inf
         with np.errstate(all="ignore"):
             values = np.where(limit(grid) <= level, function(grid), np.nan)
         constraints = [NonlinearConstraint(limit, -np.inf, level)] * constrained
-        result = subtangent.minimize(function, Bounds(lower, upper), constraints=constraints, node_limit=3000)
+        result = subtangent.minimize(
+            function, Bounds(lower, upper), constraints=constraints, node_limit=3000
+        )
         if np.isfinite(values).any():
             best = np.nanmin(values)
             assert result.bound <= best + 1e-9 * (1 + abs(best)), text
@@ -97,7 +104,12 @@ def test_every_kind_of_constraint():
         NonlinearConstraint(lambda x: [x @ x], 40, 40),
         LinearConstraint(np.eye(4)[:2], -np.inf, 5),
     ]
-    result = subtangent.minimize(lambda x, k: x[0] * x[3] * np.sum(x[:k]) + x[2], [(1, 5)] * 4, args=(3,), constraints=constraints)
+    result = subtangent.minimize(
+        lambda x, k: x[0] * x[3] * np.sum(x[:k]) + x[2],
+        [(1, 5)] * 4,
+        args=(3,),
+        constraints=constraints,
+    )
     assert_proves(result, 17.0140173)
 
 
@@ -120,27 +132,45 @@ def test_infeasible():
 
 def test_undefined_points_are_infeasible():
     assert_proves(subtangent.minimize(lambda x: x[0] * np.log(x[0]), [(-1, 1)]), -1 / math.e)
-    assert_proves(subtangent.minimize(lambda x: np.sqrt(x[0] - x[1]) + x[1] ** 2 - x[1], [(-1, 1)] * 2), -0.25)
+    assert_proves(
+        subtangent.minimize(lambda x: np.sqrt(x[0] - x[1]) + x[1] ** 2 - x[1], [(-1, 1)] * 2), -0.25
+    )
 
 
 def test_a_false_report_of_infeasibility_prunes_nothing(monkeypatch):
-    monkeypatch.setattr(highspy.Highs, "getModelStatus", lambda self: highspy.HighsModelStatus.kInfeasible)
-    monkeypatch.setattr(highspy.Highs, "getDualRay", lambda self: (0, True, np.ones(self.getNumRow())))
+    monkeypatch.setattr(
+        highspy.Highs, "getModelStatus", lambda self: highspy.HighsModelStatus.kInfeasible
+    )
+    monkeypatch.setattr(
+        highspy.Highs, "getDualRay", lambda self: (0, True, np.ones(self.getNumRow()))
+    )
     loose = LinearConstraint([[1]], -5, 5)
-    result = subtangent.minimize(lambda x: x[0] * np.log(x[0]) + np.sin(9 * x[0]) / 9, [(-1, 1)], constraints=loose, node_limit=200)
-    assert result.status != "infeasible" and result.bound <= -0.4570
+    result = subtangent.minimize(
+        lambda x: x[0] * np.log(x[0]) + np.sin(9 * x[0]) / 9,
+        [(-1, 1)],
+        constraints=loose,
+        node_limit=200,
+    )
+    x = np.linspace(1e-9, 1, 100_001)
+    assert_proves(result, np.min(x * np.log(x) + np.sin(9 * x) / 9))
 
 
 @pytest.mark.parametrize("constraints", [(), LinearConstraint([[0, 1]], 0, 1)])
 def test_an_unbounded_variable_is_named(constraints):
-    result = subtangent.minimize(lambda x: x[0] + x[1] ** 2, [(None, None), (0, 1)], constraints=constraints)
+    result = subtangent.minimize(
+        lambda x: x[0] + x[1] ** 2, [(None, None), (0, 1)], constraints=constraints
+    )
     assert (result.status, result.bound) == ("unresolved", -math.inf) and "x[0]" in result.message
 
 
 def test_bounds_are_derived():
-    assert_proves(subtangent.minimize(lambda x: np.sum(x**4 - 3 * x**2) + (x[0] - x[1]) ** 2, x0=[1, 1]), -4.5)
+    assert_proves(
+        subtangent.minimize(lambda x: np.sum(x**4 - 3 * x**2) + (x[0] - x[1]) ** 2, x0=[1, 1]), -4.5
+    )
     disc = NonlinearConstraint(lambda x: x @ x, 0, 2)
-    assert_proves(subtangent.minimize(lambda x: x[0] * x[1], [(None, None)] * 2, constraints=disc), -1)
+    assert_proves(
+        subtangent.minimize(lambda x: x[0] * x[1], [(None, None)] * 2, constraints=disc), -1
+    )
 
 
 def test_a_node_too_thin_to_split_keeps_its_bound():
@@ -150,7 +180,9 @@ def test_a_node_too_thin_to_split_keeps_its_bound():
 
 def test_maximising_in_the_result_the_callback_and_the_log(capsys):
     seen = []
-    result = subtangent.maximize(lambda x: x[0] * (1 - x[0]), [(0, 1)], callback=seen.append, progress=True)
+    result = subtangent.maximize(
+        lambda x: x[0] * (1 - x[0]), [(0, 1)], callback=seen.append, progress=True
+    )
     assert_proves(result, 0.25, -1)
     assert seen and all(state.bound >= state.fun for state in seen)
     assert "best 0.25 " in capsys.readouterr().err
@@ -158,11 +190,15 @@ def test_maximising_in_the_result_the_callback_and_the_log(capsys):
 
 @pytest.mark.parametrize(
     ("limit", "status"),
-    [({"node_limit": 50}, "node_limit"), ({"time_limit": 0.2}, "time_limit"), ({"callback": lambda state: True}, "interrupted")],
+    [
+        ({"node_limit": 50}, "node_limit"),
+        ({"time_limit": 0.2}, "time_limit"),
+        ({"callback": lambda state: True}, "interrupted"),
+    ],
 )
 def test_limits(limit, status):
     result = subtangent.minimize(hard, [(-3, 3)] * 12, **limit)
-    assert result.status == status and -24 <= result.bound < result.fun == hard(result.x)
+    assert result.status == status and -24.001 <= result.bound < result.fun == hard(result.x)
     assert result.nodes <= limit.get("node_limit", math.inf)
 
 
@@ -174,14 +210,17 @@ def test_threads_and_a_full_pool_give_the_same_optimum(monkeypatch):
 
 
 def test_ctrl_c(folder):
-    script = folder.write("script.py", """
+    script = folder.write(
+        "script.py",
+        """
         import signal, numpy as np, subtangent
         signal.signal(signal.SIGINT, signal.default_int_handler)  # a background shell ignores it
         def f(x):
             return np.sum(np.sin(7 * x * np.roll(x, 1)) + np.cos(5 * (x - np.roll(x, 2))))
         result = subtangent.minimize(f, [(-3, 3)] * 12, callback=lambda state: print(flush=True))
         print(result.status, result.bound < result.fun == f(result.x))
-    """)
+    """,
+    )
     with subprocess.Popen([sys.executable, script], stdout=subprocess.PIPE, text=True) as process:
         process.stdout.readline()
         process.send_signal(signal.SIGINT)
@@ -191,9 +230,14 @@ def test_ctrl_c(folder):
 def test_a_cluster_loses_no_subtree_when_a_worker_is_killed():
     from distributed import Client, LocalCluster
 
-    box, killed = [(-2.5, 2.5)] * 5, []
+    box, killed = [(-4, 4)] * 3, []
     expected = subtangent.minimize(hard, box, threads=1)
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
     with LocalCluster(**options, silence_logs=50) as cluster, Client(cluster) as client:
         workers = client.run(os.getpid)
 

@@ -124,7 +124,9 @@ class Heap:
         """An element, a slice or a field of a value."""
         inner = self._closure(fact.sites, self.contents)
         held = {site for own in self.same(fact) for site in self.contents.get(own, ())}
-        return Fact(self.level(fact), inner | self._closure(held, self.contents), boolean=fact.boolean)
+        return Fact(
+            self.level(fact), inner | self._closure(held, self.contents), boolean=fact.boolean
+        )
 
     def element(self, fact: Fact) -> Fact:
         """What iterating over a value yields."""

@@ -50,12 +50,13 @@ def _assume(b: Builder, bounds: list[Bound], arm: Sequence[Node]) -> None:
     for value, step, bound in bounds:
         if value.key in used:
             operands = expressions.lower_all(b, [value, bound], True)
-            b.assumed[value.key] = (syntax.make("other", value, [value, bound]), b.step(value, step, operands, "binary"))
+            b.assumed[value.key] = (
+                syntax.make("other", value, [value, bound]),
+                b.step(value, step, operands, "binary"),
+            )
 
 
-def _as_written_if_constant(
-    b: Builder, node: Node, lower: Callable[[], Operand]
-) -> Operand:
+def _as_written_if_constant(b: Builder, node: Node, lower: Callable[[], Operand]) -> Operand:
     """Lower code that is evaluated lazily. If it needs no step, it stays as the user wrote it."""
     temporaries, rewrites, facts = b.temporaries, b.rewrites, dict(b.facts)
     with b.nested() as code:
@@ -70,7 +71,10 @@ def _as_written_if_constant(
 def _chosen(b: Builder, node: Node, test: Node, then: Node, otherwise: Node) -> Operand:
     result = syntax.name(node, b.temporary())
     choice = syntax.branch(
-        node, test, [syntax.assign(then, result, then)], [syntax.assign(otherwise, result, otherwise)]
+        node,
+        test,
+        [syntax.assign(then, result, then)],
+        [syntax.assign(otherwise, result, otherwise)],
     )
     lower_if(b, choice)
     return expressions.lower(b, result)
@@ -185,14 +189,14 @@ def _select_between(
     roots = _changed_roots(b, node, before, since)
     b.unset |= {n for n in (*merged, *restored, *roots) if n in before and before[n].unbound}
 
-    saved = {name: b.temporary(f"{name}_before") for name in restored}
-    firsts = {name: b.temporary(f"{name}_then") for name in merged}
+    saved = {name: b.level_name(f"{name}_before", b.depth) for name in restored}
+    firsts = {name: b.level_name(f"{name}_then", b.depth) for name in merged}
     for name in merged:
         if name not in before:
             b.emit(f"{name} = {b.mc}.UNSET")
     for name in restored:
         b.emit(f"{saved[name]} = {name}")
-    contents = b.temporary("contents") if roots else ""
+    contents = b.level_name("contents", b.depth) if roots else ""
     if roots:
         b.emit(f"{contents} = {b.mc}.snapshot(({', '.join(roots)},))")
     _guard(b, test, True, first)

@@ -33,7 +33,12 @@ class Operand:
 
 class Builder:
     def __init__(self, analysis: Analysis, definition: Definition, key: object) -> None:
-        self.analysis, self.heap, self.definition, self.key = analysis, analysis.heap, definition, key
+        self.analysis, self.heap, self.definition, self.key = (
+            analysis,
+            analysis.heap,
+            definition,
+            key,
+        )
         self.mc, self.tape = analysis.module.mc, analysis.module.tape
         self.facts: Facts = {}
         self.locals = set(definition.node.locals)
@@ -52,6 +57,8 @@ class Builder:
         self.changes: list[tuple[frozenset[Site], str]] = []
         #: how many branches on variables are open
         self.depth = 0
+        #: how many loops are open
+        self.loops = 0
         self.temporaries = 0
         #: counts the places where code on constants could not be left as it was
         self.rewrites = 0
@@ -82,6 +89,14 @@ class Builder:
             if (name := f"{stem}{self.temporaries}") not in self.taken:
                 self.locals.add(name)
                 return name
+
+    def level_name(self, stem: str, level: int) -> str:
+        """A name that is reused by one branch or loop after another, but not by those nested in it."""
+        name = f"{stem}{level + 1 if level else ''}"
+        while name in self.taken:
+            name += "_"
+        self.locals.add(name)
+        return name
 
     def site(self, node: Node, tag: str = "") -> frozenset[Site]:
         return frozenset([(self.key, node.span, tag)])
@@ -120,7 +135,9 @@ class Builder:
         if isinstance(function, Definition) and function.owner and function.node not in seen:
             # A nested function depends on variables when what it captures does, as of now.
             inner = [self.fact_of(name) for name in function.node.reads if name in self.locals]
-            return min(MIXED, max((self.level(f, seen | {function.node}) for f in inner), default=0))
+            return min(
+                MIXED, max((self.level(f, seen | {function.node}) for f in inner), default=0)
+            )
         return self.heap.level(fact)
 
     def is_constant(self, node: Node) -> bool:

@@ -118,7 +118,9 @@ def _method(
         value = _on_constants(b, node, function, arguments)
         return expressions.made_here(b, node, value) if method in library.DRAWS else value
     if f"numpy.{method}" in library.HANDLERS and hasattr(np.ndarray, method) and method != "sort":
-        return library.apply(b, node, f"numpy.{method}", [owner, *arguments], [callee, *node.children[1:]])
+        return library.apply(
+            b, node, f"numpy.{method}", [owner, *arguments], [callee, *node.children[1:]]
+        )
     if hasattr(np.ndarray, method) or hasattr(list, method):
         if level < ACTIVE and not most:
             checked = b.constant(callee, owner, "", "")
@@ -183,7 +185,9 @@ def _unpacked_count(
     if value.fact.items is not None:
         return len(value.fact.items)
     parameters = definition.parameters
-    plain = all(p.operators[0] in ("positional", "any") and len(p.children) == 1 for p in parameters)
+    plain = all(
+        p.operators[0] in ("positional", "any") and len(p.children) == 1 for p in parameters
+    )
     if not plain or len(node.of_kind("starred")) > 1:
         return None
     return max(0, len(parameters) - given - (len(node.children) - 2))
@@ -202,7 +206,9 @@ def _default(b: Builder, definition: Definition, parameter: Node) -> Operand:
     default = parameter.children[1]
     if all(part.kind in ("literal", "unary") for part in default.walk()):
         return Operand(default.text)
-    return Operand(definition.scope.default(definition, parameter.label), Fact(sites=frozenset([OUTSIDE])))
+    return Operand(
+        definition.scope.default(definition, parameter.label), Fact(sites=frozenset([OUTSIDE]))
+    )
 
 
 def _captured(b: Builder, definition: Definition) -> list[str] | None:
@@ -270,5 +276,3 @@ def _passed(b: Builder, fact: Fact, captured: bool) -> Fact:
         return Fact(b.level(fact), fact.sites)
     items = None if fact.items is None else tuple(_passed(b, item, False) for item in fact.items)
     return replace(fact, level=b.heap.level(fact), items=items, element=None, unbound=False)
-
-

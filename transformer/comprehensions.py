@@ -111,7 +111,9 @@ def mapped(b: Builder, node: Node, zip_call: Node) -> Operand:
     parts = [syntax.call(node, function, items), clause]
     comprehension = syntax.make("comprehension", node, parts, ["[", "", "]"], "list")
     value = lower(b, comprehension)
-    return value if node in b.consumed else Operand(f"{b.mc}.iterator({value.text})", value.fact, True)
+    return (
+        value if node in b.consumed else Operand(f"{b.mc}.iterator({value.text})", value.fact, True)
+    )
 
 
 def reduced(b: Builder, node: Node) -> Operand:

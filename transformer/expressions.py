@@ -107,7 +107,9 @@ def _attribute(b: Builder, node: Node, share: bool) -> Operand:
     member = getattr(owner.fact.reference, "member", None)
     reference = member(node.label) if member else None
     # A bound method that is not called at once is looked up when it is.
-    fact = replace(b.heap.part(owner.fact), reference=None if isinstance(reference, Method) else reference)
+    fact = replace(
+        b.heap.part(owner.fact), reference=None if isinstance(reference, Method) else reference
+    )
     if node.label not in ("T", "mT", "real", "flat"):
         fact = replace(fact, level=min(fact.level, MIXED))
     return as_written(b, node, [owner], fact)
@@ -224,7 +226,11 @@ def _chain(b: Builder, node: Node, share: bool) -> Operand:
     for k in range(max(constants, 1), len(node.children)):
         operand = parts[k] if k < len(parts) else lower(b, node.children[k], True)
         last = k == len(node.children) - 1
-        at = replace(node, place=node.children[k].place) if node.children[k].place.line > node.place.line else node
+        at = (
+            replace(node, place=node.children[k].place)
+            if node.children[k].place.line > node.place.line
+            else node
+        )
         result = operate(b, at, node.operators[k - 1], result, operand, share or not last)
     return result
 
@@ -263,7 +269,9 @@ def _compare(b: Builder, node: Node, share: bool) -> Operand:
         return b.refuse(node, reason, "Compare with == and join with `or`." + b.data_hint(node))
     if any(child.kind == "literal" and child.text[-1] in "'\"" for child in node.children):
         what, advice = "a value that is compared with text", "Compare numbers."
-        checked = [b.constant(child, part, what, advice) for child, part in zip(node.children, parts)]
+        checked = [
+            b.constant(child, part, what, advice) for child, part in zip(node.children, parts)
+        ]
         return as_written(b, node, checked, Fact(boolean=True))
     parts[1:-1] = [b.named(part) for part in parts[1:-1]]
     tests = [
@@ -288,8 +296,12 @@ def function_fact(b: Builder, node: Node, name: str) -> Fact:
     for captured in node.reads & b.locals:
         b.heap.hold(sites, b.fact_of(captured))
     defaults = [default for p in node.of_kind("parameter") for default in p.children[1:]]
-    if node.of_kind("decorator") or node.reads & b.renamed.keys() or not all(
-        part.kind in ("literal", "unary") for default in defaults for part in default.walk()
+    if (
+        node.of_kind("decorator")
+        or node.reads & b.renamed.keys()
+        or not all(
+            part.kind in ("literal", "unary") for default in defaults for part in default.walk()
+        )
     ):
         # Its defaults or decorators ran when it was defined, so it is transformed when called.
         return Fact(MIXED if node.reads & b.locals else CONSTANT, sites)

@@ -20,7 +20,9 @@ def jumps_in(statement: Node) -> set[str]:
     """The kinds of jump that can leave a statement."""
     if statement.kind in _JUMPS:
         return {statement.kind}
-    if statement.kind in syntax.SCOPES or (not statement.quote and statement.kind != "block" and statement.kind != "if"):
+    if statement.kind in syntax.SCOPES or (
+        not statement.quote and statement.kind != "block" and statement.kind != "if"
+    ):
         return set()
     found: set[str] = set()
     for position, child in enumerate(statement.children):
@@ -100,7 +102,9 @@ class JumpRemover:
                     otherwise, rest = otherwise + rest, []
                 elif jumps and always_leaves(otherwise):
                     then, rest = then + rest, []
-                blocks = [syntax.block(statement, self._block(a, levels)) for a in (then, otherwise)]
+                blocks = [
+                    syntax.block(statement, self._block(a, levels)) for a in (then, otherwise)
+                ]
                 done.append(_rebuilt(statement, [statement.children[0], *blocks]))
             elif statement.kind in ("for", "while"):
                 done += self._loop(statement, levels)
@@ -116,7 +120,9 @@ class JumpRemover:
         flags += [level.stop for level in left if level.stop and statement.kind != "continue"]
         first = syntax.make("pass", statement)
         if statement.kind == "return" and self.result:
-            value = statement.children[0] if statement.children else syntax.literal(statement, "None")
+            value = (
+                statement.children[0] if statement.children else syntax.literal(statement, "None")
+            )
             first = syntax.assign(statement, syntax.name(statement, self.result), value)
         first = replace(first, quote=statement.quote, comments=statement.comments)
         return [first, *(self._set(statement, flag, "True") for flag in flags)]

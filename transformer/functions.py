@@ -88,7 +88,9 @@ class Analysis:
             self.sweeps[key] = Sweep(f"`{name}`", *names)
         return self.sweeps[key]
 
-    def transform(self, definition: Definition, facts: Sequence[Fact], captured: Sequence[str] = ()) -> Sweep:
+    def transform(
+        self, definition: Definition, facts: Sequence[Fact], captured: Sequence[str] = ()
+    ) -> Sweep:
         """The sweep of an entry point. Raises one error that lists every refusal."""
         parameters = [parameter.label for parameter in definition.parameters]
         self.entry = definition, [name for name, fact in zip(parameters, facts) if fact.level]

@@ -195,7 +195,9 @@ def _definition(project: Project, name: str) -> Definition:
     binders = project.main.binders.get(name)
     if not binders:
         known = ", ".join(_public(project)) or "none"
-        raise UsageError(printable(f"{project.main.path} has no function `{name}`; it has: {known}"))
+        raise UsageError(
+            printable(f"{project.main.path} has no function `{name}`; it has: {known}")
+        )
     raise UnsupportedCode(
         f"`{name}` is decorated, or is not a plain function",
         f"Add a plain function that calls it, such as `def f(x): return {name}(x)`.",
@@ -229,7 +231,11 @@ def _from_file(
     linker = Linker(project, module)
     if wrt and not functions:  # --wrt speaks of the functions that have those arguments
         found = [(name, project.main.resolve(name)) for name in names]
-        having = [n for n, f in found if isinstance(f, Definition) and set(wrt) <= {p.label for p in f.parameters}]
+        having = [
+            n
+            for n, f in found
+            if isinstance(f, Definition) and set(wrt) <= {p.label for p in f.parameters}
+        ]
     else:
         having = []
     for name in names:
@@ -261,7 +267,9 @@ def _from_file(
         f"{printable(file.path.name)} (sha256 {hashlib.sha256(file.text.encode()).hexdigest()})"
         for file in files
     ]
-    source = _layout(module, sweeps, sources=sources, command=printable(command), entries=bindings, bound=[])
+    source = _layout(
+        module, sweeps, sources=sources, command=printable(command), entries=bindings, bound=[]
+    )
     return Generated(source, entries, refused)
 
 

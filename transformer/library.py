@@ -25,7 +25,9 @@ _ADVICE = {
     "einsum": "Write it with `@`, broadcasting and np.sum.",
     "piecewise": "Write it with np.where.",
     **dict.fromkeys(["mod", "fmod", "remainder", "divmod"], "Write x - c * np.floor(x / c)."),
-    **dict.fromkeys(["arctan2", "atan2"], "Write np.arctan(y / x) on a box where x keeps its sign."),
+    **dict.fromkeys(
+        ["arctan2", "atan2"], "Write np.arctan(y / x) on a box where x keeps its sign."
+    ),
     **dict.fromkeys(["range", "arange", "zeros", "ones", "eye"], "Sizes and counts are constants."),
     **dict.fromkeys(["inv", "det", "lstsq"], "Write the formula out, or keep the matrix constant."),
     "interp": "Write the segments as a sum of slope * np.clip(x, left, right).",
@@ -89,9 +91,13 @@ def _binary(names: str, operation: str, form: str = "binary", parameters: str = 
     boolean = operation in syntax.COMPARISONS.values()
 
     def handler(a: Arguments) -> Operand:
-        return a.step(operation, *map(a.__getitem__, parameters.split()), form=form, boolean=boolean)
+        return a.step(
+            operation, *map(a.__getitem__, parameters.split()), form=form, boolean=boolean
+        )
 
-    _declare(names, parameters, handler, operation not in ("dot", "matmul", "outer", "polyval", "cross"))
+    _declare(
+        names, parameters, handler, operation not in ("dot", "matmul", "outer", "polyval", "cross")
+    )
 
 
 def _operator(names: str, operator: str) -> None:
@@ -109,7 +115,9 @@ def _along_first_axis(operation: str) -> Handler:
     return lambda a: a.step(operation, a["a"], a.constant("axis", "0"), form=form)
 
 
-def _reduction(names: str, operation: str, parameters: str = "a axis? dtype? out? keepdims?") -> None:
+def _reduction(
+    names: str, operation: str, parameters: str = "a axis? dtype? out? keepdims?"
+) -> None:
     def handler(a: Arguments) -> Operand:
         axis = a.constant("axis")
         if "keepdims" in a.values:
@@ -149,7 +157,12 @@ for _name in syntax.COMPARISONS.values():
     _binary(f"np.{_name}", _name, "routine")
 _reduction("np.sum", "total")
 _reduction("np.prod", "prod")
-for _name, _step in {"add": "total", "multiply": "prod", "maximum": "amax", "minimum": "amin"}.items():
+for _name, _step in {
+    "add": "total",
+    "multiply": "prod",
+    "maximum": "amax",
+    "minimum": "amin",
+}.items():
     _declare(f"np.{_name}.reduce", "a axis?", _along_first_axis(_step))
 _reduction("np.mean", "mean")
 _reduction("np.cumsum", "cumsum")
@@ -215,7 +228,11 @@ def _clip(a: Arguments) -> Operand:
         for name in names:
             if name in a.values and a[name].text != "None":
                 bound = a[name]
-                if not a.b.level(bound) and a.nodes[name].kind in ("name", "attribute", "subscript"):
+                if not a.b.level(bound) and a.nodes[name].kind in (
+                    "name",
+                    "attribute",
+                    "subscript",
+                ):
                     infinity = "-" * (operation == "maximum") + f"{a.b.mc}.INF"
                     bound = Operand(f"{infinity} if {bound.text} is None else {bound.text}")
                 result = a.b.step(a.node, operation, [result, bound], "binary")
@@ -261,7 +278,9 @@ def _converted(function: str, copies: bool) -> Handler:
         name = "floats" if function == "asarray" and "dtype" in a.values else function
         fact = Fact(a.b.level(data), frozenset() if copies else data.fact.sites)
         fact = replace(fact, sites=fact.sites | a.b.site(a.node))
-        fact = replace(fact, boolean=data.fact.boolean and "dtype" not in a.values and name != "scalar")
+        fact = replace(
+            fact, boolean=data.fact.boolean and "dtype" not in a.values and name != "scalar"
+        )
         text = f"{a.b.mc}.{name}({data.text})"
         if name == "array" and "dtype" in a.values and a.b.level(data) < ACTIVE:
             text = f"{a.b.mc}.floats({text})"
@@ -475,10 +494,16 @@ def lower(b: Builder, node: Node, dotted: str, share: bool) -> Operand:
     if dotted not in ("builtins.iter", "builtins.zip", "builtins.enumerate"):
         b.consumed.update(arguments)
     if dotted == "builtins.super" and not arguments:  # The sweep is no method, so it must say more.
-        owner = [syntax.name(node, name) for name in ("__class__", b.definition.parameters[0].label)]
+        owner = [
+            syntax.name(node, name) for name in ("__class__", b.definition.parameters[0].label)
+        ]
         text = b.verbatim(syntax.call(node, node.children[0], owner))
         return Operand(text, b.fact_of(owner[1].label).join(Fact()))
-    if dotted == "numpy.select" and not b.is_constant(node) and (nested := rewrites.selection(node)):
+    if (
+        dotted == "numpy.select"
+        and not b.is_constant(node)
+        and (nested := rewrites.selection(node))
+    ):
         return expressions.lower(b, nested)
     if plain and not b.is_constant(node):
         if dotted == "numpy.where" and len(arguments) == 3:
@@ -634,7 +659,9 @@ def apply(
         floating = kind in (*_FLOAT_TYPES, "float", "float64", "None") or inner.label == "dtype"
         counts = kind == "builtins.int" and values[0].fact.boolean
         if name == "dtype" and not floating and not counts:
-            return b.refuse(part, "variables are 64-bit floats", "Use dtype=float, or leave it out.")
+            return b.refuse(
+                part, "variables are 64-bit floats", "Use dtype=float, or leave it out."
+            )
     if missing := [name for name in declared if name[-1] != "?" and name not in given]:
         return b.refuse(node, f"{shown} lacks its argument `{missing[0]}`", "Pass it by position.")
     ordered = [name for name in names if name in given]

@@ -99,7 +99,9 @@ class Linker:
             for statement in definers:
                 if statement.kind == "import" and (source := file.import_of(statement, name)).file:
                     pending += [(source.file, source.attribute)] if source.attribute else []
-            changers = [] if isinstance(file.resolve(name), Library) else part.changers.get(name, [])
+            changers = (
+                [] if isinstance(file.resolve(name), Library) else part.changers.get(name, [])
+            )
             for statement in [*definers, *changers]:
                 if statement not in part.statements:
                     part.statements.add(statement)
@@ -111,7 +113,11 @@ class Linker:
         for member in (m for m in members if m.kind in ("assign", "pass")):
             if annotation := re.findall(r"\w+", "".join(member.pieces)):  # it stayed text
                 postponed = "annotations" in file.binders
-                needs += [(file, word) for word in (["annotations"] if postponed else annotation) if file.definers(word)]
+                needs += [
+                    (file, word)
+                    for word in (["annotations"] if postponed else annotation)
+                    if file.definers(word)
+                ]
         if _uses_random_state(statement, file):
             needs.append((file, _RANDOM))
         for part in statement.walk():
@@ -130,7 +136,9 @@ class Linker:
         count = len(decorators)
         pieces = (statement.pieces[count].split("\n")[-1], *statement.pieces[count + 1 :])
         kept = statement.children[count:]
-        return Node("def", kept, pieces, statement.place, statement.span, "", (), statement.comments)
+        return Node(
+            "def", kept, pieces, statement.place, statement.span, "", (), statement.comments
+        )
 
     def emit(self) -> None:
         self._emit(self.project.main, set())
@@ -138,7 +146,9 @@ class Linker:
             first, dot, rest = definition.name.partition(".")
             owner = definition.scope.spell(first) + dot + rest
             if name in self.module.used:
-                self.module.copied.append(f'{name} = {self.module.mc}.default({owner}, "{parameter}")')
+                self.module.copied.append(
+                    f'{name} = {self.module.mc}.default({owner}, "{parameter}")'
+                )
 
     def _emit(self, file: SourceFile, done: set[SourceFile]) -> None:
         if file in done or file not in self.slices:
@@ -164,7 +174,13 @@ class Linker:
         spelled, module, attribute = file.spell(name), source.module, source.attribute
         if source.file is None:
             if attribute in ("", "."):
-                line = f"import {module}" + ("" if spelled == name and name == module.split(".")[0] and (attribute or name == module) else f" as {spelled}")
+                line = f"import {module}" + (
+                    ""
+                    if spelled == name
+                    and name == module.split(".")[0]
+                    and (attribute or name == module)
+                    else f" as {spelled}"
+                )
             else:
                 line = f"from {module} import {attribute}"
                 line += "" if spelled == attribute else f" as {spelled}"
@@ -194,7 +210,8 @@ class Linker:
         text = statement.render(spell)
         if any(len(node.operators) > _LONGEST_CHAIN for node in statement.walk()):
             text = _flattened(statement, self.module.mc).render(spell)
-        return "\n".join([*statement.comments, text])
+        trailing = re.compile(r"[ \t]*#.*").match(file.text, statement.span[1])
+        return "\n".join([*statement.comments, text + (trailing[0] if trailing else "")])
 
 
 def _flattened(node: Node, runtime: str) -> Node:
@@ -204,7 +221,9 @@ def _flattened(node: Node, runtime: str) -> Node:
     if node.kind == "chain" and len(node.operators) > _LONGEST_CHAIN:
         between = (f'), "{operator}", (' for operator in node.operators)
         pieces = (f"{runtime}.left_to_right((", *between, "))")
-    return Node(node.kind, children, pieces, node.place, node.span, node.label, imports=node.imports)
+    return Node(
+        node.kind, children, pieces, node.place, node.span, node.label, imports=node.imports
+    )
 
 
 def sorted_imports(lines: list[str]) -> list[list[str]]:
@@ -215,5 +234,7 @@ def sorted_imports(lines: list[str]) -> list[list[str]]:
     if len(set(bound)) < len(bound):
         return [lines]
     ordered = sorted(lines, key=lambda line: (line.startswith("from"), line))
-    standard = [line for line in ordered if line.split()[1].split(".")[0] in sys.stdlib_module_names]
+    standard = [
+        line for line in ordered if line.split()[1].split(".")[0] in sys.stdlib_module_names
+    ]
     return [group for group in (standard, [n for n in ordered if n not in standard]) if group]

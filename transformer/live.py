@@ -49,7 +49,9 @@ def library_name(thing: Any) -> str | None:
         if getattr(sys.modules.get(module), attribute, None) is thing:
             return dotted
     home = "numpy" if isinstance(thing, np.ufunc) else getattr(thing, "__module__", None) or ""
-    bound = inspect.isroutine(thing) and not isinstance(getattr(thing, "__self__", None), types.ModuleType | None)
+    bound = inspect.isroutine(thing) and not isinstance(
+        getattr(thing, "__self__", None), types.ModuleType | None
+    )
     return f"{home}.{name}" if home.split(".")[0] in LIBRARIES and name and not bound else None
 
 
@@ -169,8 +171,14 @@ class Binding:
     @property
     def built_in(self) -> bool:
         """Whether it is a module or function of a library, which users do not rebind."""
-        return isinstance(self.value, types.ModuleType | type) and bool(library_name(self.value)) or (
-            getattr(builtins, getattr(self.value, "__name__", ""), None) is self.value is not None
+        return (
+            isinstance(self.value, types.ModuleType | type)
+            and bool(library_name(self.value))
+            or (
+                getattr(builtins, getattr(self.value, "__name__", ""), None)
+                is self.value
+                is not None
+            )
         )
 
 
@@ -235,7 +243,9 @@ class _LiveMembers:
         found, environment = read(), self.environment
         if isinstance(self.thing, types.ModuleType):
             reference = environment.reference(found)
-        elif isinstance(found, types.FunctionType) and name not in getattr(self.thing, "__dict__", ()):
+        elif isinstance(found, types.FunctionType) and name not in getattr(
+            self.thing, "__dict__", ()
+        ):
             method = None if isinstance(self.thing, type) else environment.reference(found)
             reference = Method(method) if isinstance(method, Definition) else None
         else:

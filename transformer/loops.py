@@ -32,7 +32,9 @@ def _settled(b: Builder, loop: Node, lower_body: Callable[[], None]) -> list[Cod
         del b.analysis.refusals[refusals:], b.changes[changes:]
         b.shared.clear()
         with b.nested() as code:
+            b.loops += 1
             lower_body()
+            b.loops -= 1
         following = join_all(head, {n: f for n, f in b.facts.items() if n in head or n in own})
         if following == head:
             b.facts, b.assumed, b.loop_facts[site] = dict(head), assumed, head
@@ -55,7 +57,7 @@ def lower_for(b: Builder, loop: Node) -> None:
         b.refuse(source, "a checkpointed loop cannot be left early", "Remove the break or return.")
     b.consumed.add(source)
     iterable, stop = expressions.lower(b, source), loop.operators[0]
-    trips, header = b.temporary("trips"), [""]
+    trips, header = b.level_name("trips", b.loops), [""]
 
     def lower_body() -> None:
         element = b.heap.element(iterable.fact)
@@ -81,7 +83,7 @@ def lower_for(b: Builder, loop: Node) -> None:
 
 def lower_while(b: Builder, loop: Node) -> None:
     test, body = loop.children
-    stop, trips, header = loop.operators[0], b.temporary("trips"), [""]
+    stop, trips, header = loop.operators[0], b.level_name("trips", b.loops), [""]
     what = "whether this `while` loop ends"
 
     def lower_body() -> None:
@@ -142,7 +144,11 @@ def _checkpointed(b: Builder, loop: Node, items: Operand) -> None:
     sweep.parameters = [item, *sorted(state), *captured]
     sweep.variables = [n for n in sweep.parameters if b.level(b.facts.get(n, Fact())) >= MIXED]
     starts: list[Code] = [Plain(f"{name} = {b.mc}.UNSET") for name in sorted(b.unset - state)]
-    sweep.body = [*starts, *code, Plain(f"return ({''.join(f'{n}, ' for n in sorted(state)).rstrip()})")]
+    sweep.body = [
+        *starts,
+        *code,
+        Plain(f"return ({''.join(f'{n}, ' for n in sorted(state)).rstrip()})"),
+    ]
     b.unset = unset | {name for name in state if name in before and before[name].unbound}
     # The reverse sweep needs the captured objects as they are now.
     texts = [

@@ -199,7 +199,11 @@ class _Converter:
         level = _PRECEDENCE.get(self.symbol(node.operator))
         operands: list[Node] = []
         operators: list[str] = []
-        pending: list[cst.BaseExpression | str] = [node.right, self.symbol(node.operator), node.left]
+        pending: list[cst.BaseExpression | str] = [
+            node.right,
+            self.symbol(node.operator),
+            node.left,
+        ]
         while pending:
             item = pending.pop()
             if isinstance(item, str):

@@ -115,14 +115,19 @@ class Printer:
             loop = [code.header, *_indented([f"{code.trips} += 1", *body])]
             return [f"{code.trips} = 0", *loop, f"{self.mc}.push({self.tape}, {code.trips})"]
         if isinstance(code, Branch):
-            then, otherwise = self.forward(code.then, adjoint), self.forward(code.otherwise, adjoint)
+            then, otherwise = (
+                self.forward(code.then, adjoint),
+                self.forward(code.otherwise, adjoint),
+            )
             if saves:
                 then.append(f"{self.mc}.push({self.tape}, True)")
                 otherwise.append(f"{self.mc}.push({self.tape}, False)")
             lines = [f"if {code.condition}:", *_indented(then)]
             return lines + (["else:", *_indented(otherwise)] if otherwise else [])
         if isinstance(code, Checkpointed):
-            body = [code.body.forward, code.body.reverse] if adjoint else [code.body.tangent, "None"]
+            body = (
+                [code.body.forward, code.body.reverse] if adjoint else [code.body.tangent, "None"]
+            )
             callee, target = f"{self.mc}.checkpointed", _tuple(code.state) if code.state else ""
             arguments = [code.items, *body, _tuple(code.state), _tuple(code.captured)]
         elif isinstance(code, Call):
@@ -182,7 +187,9 @@ class Printer:
             pop = f"{result}, {names[0]}, slopes = {mc}.pop_unary({tape}){note}"
             return [pop, f"{names[0]} += slopes.T @ {result}"]
         pop = f"{result}, ({', '.join(names)}), slopes = {mc}.pop_binary({tape}){note}"
-        sums = [f"{name} += slopes[{k}].T @ {result}" for k, name in enumerate(names) if name != "_"]
+        sums = [
+            f"{name} += slopes[{k}].T @ {result}" for k, name in enumerate(names) if name != "_"
+        ]
         return [pop, *sums]
 
 
@@ -190,7 +197,9 @@ def _bar(text: str) -> str:
     """A name for the adjoint of an operand, such as x_i_plus_1_bar for x[i + 1]."""
     if text.isidentifier():
         return f"{text}_bar"
-    words = re.findall(r"\w+", text.replace("+", " plus ").replace("-", " minus ").replace(":", " to "))
+    words = re.findall(
+        r"\w+", text.replace("+", " plus ").replace("-", " minus ").replace(":", " to ")
+    )
     name = "_".join(words)
     return f"{name}_bar" if name.isidentifier() and len(name) <= 24 else "operand_bar"
 

@@ -28,7 +28,9 @@ def rewritten(b: Builder, node: Node) -> Node:
 
 def library_call(origin: Node, dotted: str, arguments: list[Node]) -> Node:
     """A call of a library function, whatever the user has imported."""
-    return syntax.call(origin, syntax.make("library", origin, pieces=[dotted], label=dotted), arguments)
+    return syntax.call(
+        origin, syntax.make("library", origin, pieces=[dotted], label=dotted), arguments
+    )
 
 
 def _argument_of(b: Builder, node: Node, names: tuple[str, ...]) -> Node | None:
@@ -64,7 +66,9 @@ def _split(b: Builder, node: Node) -> _Product:
         return _Product(not inner.negative, inner.constants, inner.factors)
     product = _Product(False, [], [])
     is_product = node.kind == "chain" and set(node.operators) <= {"*", "/"}
-    for operator, factor in zip(("*", *node.operators), node.children) if is_product else [("*", node)]:
+    for operator, factor in (
+        zip(("*", *node.operators), node.children) if is_product else [("*", node)]
+    ):
         while factor.kind == "unary" and factor.label == "-":
             product.negative, factor = not product.negative, factor.children[0]
         is_number = b.is_constant(factor) and factor.kind not in ("list", "tuple")
@@ -161,10 +165,17 @@ def _collected(b: Builder, node: Node) -> Node | None:
 def selection(node: Node) -> Node | None:
     """np.select with its two lists written out, as nested calls of np.where."""
     conditions, choices, *rest = [*node.children[1:], node, node][: max(2, len(node.children) - 1)]
-    listed = all(part.kind in ("list", "tuple") and not part.of_kind("starred") for part in (conditions, choices))
+    listed = all(
+        part.kind in ("list", "tuple") and not part.of_kind("starred")
+        for part in (conditions, choices)
+    )
     if not listed or len(conditions.children) != len(choices.children) or len(rest) > 1:
         return None
-    result = (rest[0].children[0] if rest[0].kind == "keyword" else rest[0]) if rest else syntax.literal(node, "0")
+    result = (
+        (rest[0].children[0] if rest[0].kind == "keyword" else rest[0])
+        if rest
+        else syntax.literal(node, "0")
+    )
     for pair in reversed(list(zip(conditions.children, choices.children))):
         result = library_call(node, "numpy.where", [*pair, result])
     return result
@@ -195,4 +206,6 @@ def masked_store(b: Builder, statement: Node, target: Node, value: Node) -> Node
     if (whole := unmasked(value)) is None:
         return None
     everything = syntax.make("subscript", target, [array], ["", "[...]"], "slice")
-    return syntax.assign(statement, everything, library_call(statement, "numpy.where", [mask, whole, array]))
+    return syntax.assign(
+        statement, everything, library_call(statement, "numpy.where", [mask, whole, array])
+    )

@@ -77,6 +77,7 @@ def bind(b: Builder, target: Node, value: Operand) -> None:
     last = b.code[-1] if b.code else None
     if target.kind == "name" and isinstance(last, Step | Call) and last.target == value.text:
         if value.text not in b.facts:  # a temporary, which can take the user's name
+            b.temporaries -= value.text == f"v{b.temporaries}"
             last.target = bind_names(b, target, value.fact)
             return
     with b.nested() as before:
@@ -92,6 +93,12 @@ def _assign(b: Builder, statement: Node) -> None:
     *targets, source = statement.children
     if len(targets) == 1 and (whole := rewrites.masked_store(b, statement, targets[0], source)):
         *targets, source = whole.children
+    if source.kind == "conditional" and len(targets) == 1 and targets[0].kind == "name":
+        then, test, otherwise = source.children
+        if not b.is_constant(test) and not source.binds:  # The arms can assign the user's own name.
+            arms = [[syntax.assign(value, targets[0], value)] for value in (then, otherwise)]
+            branching.lower_if(b, syntax.branch(source, test, *arms))
+            return
     if source.kind == "lambda" and targets[0].kind == "name":
         value = Operand(b.verbatim(source), expressions.function_fact(b, source, targets[0].label))
     else:
@@ -129,7 +136,10 @@ def _update(b: Builder, statement: Node) -> None:
     if level == CONSTANT:
         if in_place:
             b.change(current.fact, CONSTANT, root_name(target))
-        b.heap.hold(b.heap.same(current.fact), b.heap.part(value.fact) if b.holds_objects(value.fact) else Fact())
+        b.heap.hold(
+            b.heap.same(current.fact),
+            b.heap.part(value.fact) if b.holds_objects(value.fact) else Fact(),
+        )
         if target.kind != "name" or not b.depth or in_place:
             text = bind_names(b, target, current.fact)
             b.emit(f"{text} {operator}= {enclosed(value.text)}")

@@ -65,7 +65,9 @@ def _header(tokens: Text) -> _Header:
         integer[end - count : end] = True
     order = "" if form == "g" else ">" if rows[4][2] == 2 else "<"
     binary = slice(size - integers - binaries, size - integers)
-    return _Header(options, *rows[0][:3], sum(rows[8]), (rows[6][0], rows[6][1]), integer, binary, order)  # type: ignore[call-arg]
+    return _Header(
+        options, *rows[0][:3], sum(rows[8]), (rows[6][0], rows[6][1]), integer, binary, order
+    )  # type: ignore[call-arg]
 
 
 class _Reader:
@@ -118,7 +120,9 @@ class _Reader:
         if kind not in "01234":
             raise tokens.error(f"`{kind}` is not a kind of bound")
         low = tokens.real(finite=False) if kind in "024" else -math.inf
-        return low, (tokens.real(finite=False) if kind in "01" else low if kind == "4" else math.inf)
+        return low, (
+            tokens.real(finite=False) if kind in "01" else low if kind == "4" else math.inf
+        )
 
     def segment(self) -> None:
         tokens, header = self.tokens, self.header
@@ -132,7 +136,9 @@ class _Reader:
             if kind == "O":
                 self.maximize |= bool(tokens.index(2, "sense")) and index == 0
             linear = kind in "JG"
-            self.parts[kind, index] = self.terms(tokens.count("terms")) if linear else self.expression()
+            self.parts[kind, index] = (
+                self.terms(tokens.count("terms")) if linear else self.expression()
+            )
         elif kind == "V":
             index = tokens.index(header.variables + header.defined, "defined variable")
             if index < header.variables or index in self.defined:
@@ -180,12 +186,18 @@ class _Reader:
         for kind, claimed in zip("JG", header.entries):
             found = sum(len(terms) for key, terms in self.parts.items() if key[0] == kind)
             if found != claimed:
-                raise tokens.error(f"the {kind} segments have {found} terms, but the header says {claimed}")
+                raise tokens.error(
+                    f"the {kind} segments have {found} terms, but the header says {claimed}"
+                )
 
 
 def _names(path: Path, count: int, stem: str) -> list[str]:
     lines = path.read_text("utf-8-sig", "replace").splitlines() if path.is_file() else []
-    return [line.strip() for line in lines[:count]] if len(lines) >= count else [f"{stem}[{k}]" for k in range(count)]
+    return (
+        [line.strip() for line in lines[:count]]
+        if len(lines) >= count
+        else [f"{stem}[{k}]" for k in range(count)]
+    )
 
 
 def read(path: Path) -> Problem:
@@ -194,7 +206,9 @@ def read(path: Path) -> Problem:
     if data[:2] in (b"\xff\xfe", b"\xfe\xff"):
         data = data.decode("utf-16", "replace").encode()
     data = data.removeprefix(b"\xef\xbb\xbf")
-    tokens = Text(data if data[:1] == b"b" or b"\n" in data else data.replace(b"\r", b"\n"), str(path))
+    tokens = Text(
+        data if data[:1] == b"b" or b"\n" in data else data.replace(b"\r", b"\n"), str(path)
+    )
     header = _header(tokens)
     tokens = Binary(tokens, header.order) if header.order else tokens
     try:
@@ -207,7 +221,9 @@ def read(path: Path) -> Problem:
             parts = reader.parts
             bodies = [reader.total([parts.get((a, k)), *parts.get((b, k), ())]) for a, b, k in rows]
     except OverBudget:
-        raise tokens.error(f"the problem is past the limit of {MAX_OPERATIONS:,} operations") from None
+        raise tokens.error(
+            f"the problem is past the limit of {MAX_OPERATIONS:,} operations"
+        ) from None
     tape = reader.tape
     operations = tape.builder.finish([tape.node(body) for body in bodies], keep_domains=False)
     if np.isnan(operations.graph.parameter).any():

@@ -20,7 +20,9 @@ RESULT_CODES = {
 }
 
 
-def write(path: Path, problem: Problem, message: str, status: str, x: Sequence[float] | None) -> None:
+def write(
+    path: Path, problem: Problem, message: str, status: str, x: Sequence[float] | None
+) -> None:
     """The answer has no dual values: a global optimum need not have any."""
     given = list(problem.options)
     count = int(given[0]) if given and given[0].isdecimal() else 0

@@ -130,4 +130,8 @@ class Binary(Text):
         return float(self._take("d"))
 
     def number(self, kind: str) -> float:
-        return self.real(finite=False) if kind == "n" else float(self._take("h" if kind == "s" else "i"))
+        return (
+            self.real(finite=False)
+            if kind == "n"
+            else float(self._take("h" if kind == "s" else "i"))
+        )

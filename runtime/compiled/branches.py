@@ -151,12 +151,18 @@ def _selected_by_type(tape: Any, condition: Any, x: Any, y: Any) -> Any:
         first = _selected(tape, condition, x[0], y[0])
         return (first, *_selected(tape, condition, x[1:], y[1:]))
 
-    if y == UNSET_TYPE or x == y == types.none or (isinstance(x, types.BaseTuple) and not len(x) and x == y):
+    if (
+        y == UNSET_TYPE
+        or x == y == types.none
+        or (isinstance(x, types.BaseTuple) and not len(x) and x == y)
+    ):
         return lambda tape, condition, x, y: x
     if x == UNSET_TYPE:
         return lambda tape, condition, x, y: y
     if isinstance(x, SCALARS) and isinstance(y, SCALARS):
-        return lambda tape, condition, x, y: _select_scalar(tape, condition, as_value(x), as_value(y))
+        return lambda tape, condition, x, y: _select_scalar(
+            tape, condition, as_value(x), as_value(y)
+        )
     if isinstance(x, types.Array) and isinstance(y, types.Array):
         return of_arrays
     if isinstance(x, types.BaseTuple) and isinstance(y, types.BaseTuple) and len(x) == len(y):

@@ -127,30 +127,34 @@ def rewind(tape: Any, fill: tuple[int, int, int, int, int]) -> None:
         store_int(tape.header, buffer, fill[buffer])
 
 
-def _compact(tape: Any, leaves: list[complex], first: int) -> Any:
-    """Move the leaves that lie in slots from `first` on down to `first`."""
+def _compact(tape: Any, leaves: list[complex], first: int, end: int) -> Any:
+    """Move the leaves that lie in slots from `first` to `end` down to `first`."""
     return compiled_only()
 
 
 @overload(_compact, inline=False)
-def _compact_by_mode(tape: Any, leaves: Any, first: Any) -> Any:
-    def of_numbers(tape: Any, leaves: list[complex], first: int) -> None:
+def _compact_by_mode(tape: Any, leaves: Any, first: Any, end: Any) -> Any:
+    def of_numbers(tape: Any, leaves: list[complex], first: int, end: int) -> None:
         for k in range(len(leaves)):
             leaves[k] = handle(new_slot(tape, (0.0, 0.0, 0.0, 0.0)), leaves[k].real)
 
-    def of_relaxations(tape: Any, leaves: list[complex], first: int) -> None:
-        slots = np.array([-1 if x.imag == 0.0 else slot_of(tape, x) for x in leaves])
-        width, last, target = bar_width(tape), -1, first - 1
-        for k in np.argsort(slots):  # rising, so that no slot is overwritten before it moves
-            if slots[k] < first:
-                continue
-            if slots[k] != last:
-                last, target = slots[k], target + 1
-                store_quad(tape.values, 4 * target, load_quad(tape.values, 4 * last))
+    def of_relaxations(tape: Any, leaves: list[complex], first: int, end: int) -> None:
+        moves, width, target = np.zeros(max(0, end - first), np.int64), bar_width(tape), first
+        for x in leaves:
+            if x.imag != 0.0 and first <= slot_of(tape, x) < end:
+                moves[slot_of(tape, x) - first] = 1
+        for slot in range(first, end):  # rising, so that no slot is overwritten before it moves
+            if moves[slot - first]:
+                store_quad(tape.values, 4 * target, load_quad(tape.values, 4 * slot))
                 for word in range(width):
-                    store_float(tape.bars, width * target + word, load_float(tape.bars, width * last + word))
-            leaves[k] = handle(target, 0.0)
-        store_int(tape.header, SLOTS, target + 1)
+                    store_float(
+                        tape.bars, width * target + word, load_float(tape.bars, width * slot + word)
+                    )
+                moves[slot - first], target = target, target + 1
+        for k in range(len(leaves)):
+            if leaves[k].imag != 0.0 and first <= slot_of(tape, leaves[k]) < end:
+                leaves[k] = handle(moves[slot_of(tape, leaves[k]) - first], 0.0)
+        store_int(tape.header, SLOTS, target)
 
     return of_numbers if mode_of(tape) is Real else of_relaxations
 
@@ -228,7 +232,9 @@ def _checkpointed(
 
     defer = _deferring(inner(undo))
 
-    def plain(tape: Any, items: Any, body: Any, reverse_body: Any, state: Any, captured: Any) -> Any:
+    def plain(
+        tape: Any, items: Any, body: Any, reverse_body: Any, state: Any, captured: Any
+    ) -> Any:
         return advance(tape, items, 0, len(items), state, captured)
 
     def compacting(
@@ -238,10 +244,14 @@ def _checkpointed(
         for start in range(0, len(items), 16):
             if load_int(tape.header, FAILURE):
                 break
-            now = _kept(tape, advance(tape, items, start, min(start + 16, len(items)), now, captured), fill)
+            now = _kept(
+                tape, advance(tape, items, start, min(start + 16, len(items)), now, captured), fill
+            )
         return now
 
-    def saving(tape: Any, items: Any, body: Any, reverse_body: Any, state: Any, captured: Any) -> Any:
+    def saving(
+        tape: Any, items: Any, body: Any, reverse_body: Any, state: Any, captured: Any
+    ) -> Any:
         now = advance(tape, items, 0, 0, state, captured)
         states, starts, length = [frozen(now)], [0], 1
         while starts[-1] < len(items) and load_int(tape.header, FAILURE) == 0:
@@ -251,7 +261,9 @@ def _checkpointed(
                 now = advance(tape, items, 0, 1, now, captured)
                 # A saved state costs about as much as eight more values would.
                 state_size = len(leaves_of(now)) + 8
-                length = segment_length(len(items), state_size, load_int(tape.header, EDGES) - fill[1])
+                length = segment_length(
+                    len(items), state_size, load_int(tape.header, EDGES) - fill[1]
+                )
             else:
                 now = advance(_quiet(tape), items, start, end, now, captured)
             now = _kept(tape, now, fill)
@@ -273,9 +285,9 @@ def _checkpointed(
 @portable
 def _kept(tape: Any, state: Any, fill: tuple[int, int, int, int, int]) -> Any:
     """Drop a segment from the tape, all but the state that it ends with."""
+    leaves, end = leaves_of(state), load_int(tape.header, SLOTS)
     rewind(tape, fill)
-    leaves = leaves_of(state)
-    _compact(tape, leaves, fill[0])
+    _compact(tape, leaves, fill[0], end)
     return refill(state, leaves, 0)[0]
 
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.core.typeconv import Conversion
 from numba.core.errors import TypingError
-from numba.extending import lower_cast, models, register_model, typeof_impl
 from numba.core.imputils import lower_constant
+from numba.core.typeconv import Conversion
+from numba.extending import lower_cast, models, register_model, typeof_impl
 
 from .. import checkpoints, helpers, values
 from ..rules.floats import portable
@@ -42,7 +42,9 @@ lower_constant(UnsetType)(lambda context, builder, kind, value: context.get_dumm
 def _unset(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
     """As a value it is NaN, and as an array it has no data."""
     if isinstance(target, types.BaseTuple):
-        return context.make_tuple(builder, target, [_unset(context, builder, source, part, value) for part in target])
+        return context.make_tuple(
+            builder, target, [_unset(context, builder, source, part, value) for part in target]
+        )
     if target in (types.complex128, types.float64):
         return context.get_constant_generic(builder, target, target.cast_python_value(np.nan))
     return context.get_constant_null(target)
@@ -215,7 +217,13 @@ def _collect(thing: Any, leaves: Any) -> Any:
         return lambda thing, leaves: None
     if isinstance(thing, types.Complex):
         return lambda thing, leaves: leaves.append(thing)
-    return of_tuple if isinstance(thing, types.BaseTuple) else of_array if isinstance(thing, types.Array) else of_list
+    return (
+        of_tuple
+        if isinstance(thing, types.BaseTuple)
+        else of_array
+        if isinstance(thing, types.Array)
+        else of_list
+    )
 
 
 @overload(refill, inline=False)
@@ -239,4 +247,10 @@ def _refill(thing: Any, leaves: Any, start: Any) -> Any:
         return lambda thing, leaves, start: (thing, start + 0)
     if isinstance(thing, types.Complex):
         return lambda thing, leaves, start: (leaves[start], start + 1)
-    return of_tuple if isinstance(thing, types.BaseTuple) else of_array if isinstance(thing, types.Array) else of_list
+    return (
+        of_tuple
+        if isinstance(thing, types.BaseTuple)
+        else of_array
+        if isinstance(thing, types.Array)
+        else of_list
+    )

@@ -147,7 +147,9 @@ def _harvest(tape: Any, output: complex, row: Floats, size: int) -> None:
 
 
 def _seed_directions(tape: Any, first: int, size: int) -> None:
-    for k in range(first, min(first + DIRECTIONS, size) if load_int(tape.header, FAILURE) == 0 else 0):
+    for k in range(
+        first, min(first + DIRECTIONS, size) if load_int(tape.header, FAILURE) == 0 else 0
+    ):
         for side in range(2):
             store_float(tape.bars, (2 * k + side) * DIRECTIONS + k - first, 1.0)
 
@@ -160,7 +162,9 @@ def _harvest_directions(tape: Any, outputs: Any, rows: Floats, first: int, size:
             for j in range(min(DIRECTIONS, size - first)):
                 slope = 0.0
                 if outputs[k].imag != 0.0:
-                    slope = load_float(tape.bars, (2 * slot_of(tape, outputs[k]) + side) * DIRECTIONS + j)
+                    slope = load_float(
+                        tape.bars, (2 * slot_of(tape, outputs[k]) + side) * DIRECTIONS + j
+                    )
                 row[4 + side * size + first + j] = slope
         if first + DIRECTIONS >= size:
             _finish(row, size)
@@ -232,7 +236,9 @@ class Compiled:
         sources = Sources()
         space = {**_HELPERS, "__name__": __name__, "np": np, "Mode": self.mode, "FAILURE": FAILURE}
         space.update(load_int=load_int, fill_of=fill_of, DIRECTIONS=DIRECTIONS)
-        space["sweep"] = sources.function(program.tangent if mode == "forward" else program.forward_sweep)
+        space["sweep"] = sources.function(
+            program.tangent if mode == "forward" else program.forward_sweep
+        )
         if mode != "forward":
             space["reverse_sweep"] = sources.function(program.reverse_sweep)
         fields = ", ".join(f"load_int(address, {layout.HEADER_SIZE + k})" for k in range(10))
@@ -247,7 +253,14 @@ class Compiled:
     def entry_point(self, shapes: tuple[int, ...], constants: tuple[Any, ...]) -> Any:
         """Machine code for these types. Calling it directly skips Numba's dispatch."""
         vector = types.Array(types.float64, 1, "C", readonly=True)
-        signature = (types.int64, vector, vector, vector, numba.typeof(shapes), numba.typeof(constants))
+        signature = (
+            types.int64,
+            vector,
+            vector,
+            vector,
+            numba.typeof(shapes),
+            numba.typeof(constants),
+        )
         if signature in self.dispatcher.overloads:
             return self.dispatcher.overloads[signature].entry_point
         try:
@@ -275,8 +288,12 @@ class Compiled:
                 raise self._error(words)
             counts = words[layout.OVERFLOWS :][:4].tolist()
             self.capacities = [
-                max(size, known) if not count else max(int(size * (count + 1) * 1.1), int(words[k]) * 2)
-                for k, (size, known, count) in enumerate(zip(workspace.capacities, self.capacities, counts))
+                max(size, known)
+                if not count
+                else max(int(size * (count + 1) * 1.1), int(words[k]) * 2)
+                for k, (size, known, count) in enumerate(
+                    zip(workspace.capacities, self.capacities, counts)
+                )
             ]
 
     def _error(self, words: Any) -> Exception:
@@ -287,7 +304,9 @@ class Compiled:
         if failure == layout.NOT_A_VALUE:
             return BackendError("a complex constant, or a variable taken for a constant, is used")
         rule, ranges = RULES[failure - 1], words[layout.RANGES :][:4].view(float).tolist()
-        return rule.domain_error([(ranges[0], ranges[1]), (ranges[2], ranges[3])][: rule.arity], place)
+        return rule.domain_error(
+            [(ranges[0], ranges[1]), (ranges[2], ranges[3])][: rule.arity], place
+        )
 
 
 def _first_cause(error: Exception) -> str:

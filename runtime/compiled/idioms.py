@@ -62,6 +62,8 @@ def backwards(items: Any) -> Any:
 @overload(backwards)
 def _backwards(items: Any) -> Any:
     def of_range(items: range) -> range:
-        return range(items.start + (len(items) - 1) * items.step, items.start - items.step, -items.step)
+        return range(
+            items.start + (len(items) - 1) * items.step, items.start - items.step, -items.step
+        )
 
     return of_range if isinstance(items, types.RangeType) else lambda items: items[::-1]

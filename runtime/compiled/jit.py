@@ -68,7 +68,9 @@ class _LinkOnlyLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
         ordered: dict[Any, None] = {}
 
         def visit(library: Any) -> None:
-            for callee in library._linking_libraries if isinstance(library, _LinkOnlyLibrary) else ():
+            for callee in (
+                library._linking_libraries if isinstance(library, _LinkOnlyLibrary) else ()
+            ):
                 if callee not in ordered:
                     visit(callee)
             ordered[library] = None
@@ -216,5 +218,3 @@ def compiling(what: str) -> Iterator[None]:
             gc.enable()
         if timer:
             timer.cancel()
-
-

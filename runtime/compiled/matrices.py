@@ -85,7 +85,9 @@ def _by_matrix(tape: Any, matrix: Any, x: Any) -> Any:
         if load_int(tape.header, FAILURE) < 0:
             return result
         if forward:
-            _add_signed(tape, np.arange(first, first + rows), matrix, _gathered(tape, slots), DIRECTIONS)
+            _add_signed(
+                tape, np.arange(first, first + rows), matrix, _gathered(tape, slots), DIRECTIONS
+            )
             return result
         saved = words(tape.extra + 8 * start, 1, size)[0]
         saved[0], saved[1], saved[2] = rows, columns, first

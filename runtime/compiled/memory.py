@@ -85,7 +85,9 @@ def add_chained(context: Any, bars: Any, target: Any, source: Any, edges: Any, a
         total = builder.load(where, align=8)
         for columns, rows in (([0, 0, 2, 2], [0, 1, 0, 1]), ([1, 1, 3, 3], [2, 3, 2, 3])):
             factors = _shuffled(builder, bar, columns), _shuffled(builder, slopes, rows)
-            total = builder.fadd(total, builder.fmul(*factors, flags=["contract"]), flags=["contract"])
+            total = builder.fadd(
+                total, builder.fmul(*factors, flags=["contract"]), flags=["contract"]
+            )
         builder.store(total, where, align=8)
 
     return types.none(*[types.int64] * 5), emit
@@ -127,7 +129,9 @@ def rarely(context: Any, condition: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         bit = ir.IntType(1)
-        expect = builder.module.declare_intrinsic("llvm.expect", [bit], ir.FunctionType(bit, [bit, bit]))
+        expect = builder.module.declare_intrinsic(
+            "llvm.expect", [bit], ir.FunctionType(bit, [bit, bit])
+        )
         return builder.call(expect, [arguments[0], bit(0)])
 
     return types.boolean(types.boolean), emit

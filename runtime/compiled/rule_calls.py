@@ -23,7 +23,11 @@ def _plain(kind: Any) -> Any:
     if isinstance(kind, types.BaseTuple):
         parts = [_plain(part) for part in kind]
         return None if None in parts else types.Tuple(parts)
-    for family, plain in ((types.Float, types.float64), (types.Integer, types.int64), (types.Boolean, types.boolean)):
+    for family, plain in (
+        (types.Float, types.float64),
+        (types.Integer, types.int64),
+        (types.Boolean, types.boolean),
+    ):
         if isinstance(kind, family):
             return plain
     return None
@@ -38,7 +42,9 @@ def _tree(kind: Any) -> Tree:
 def _kind(tree: Tree) -> Any:
     if isinstance(tree, tuple):
         return types.Tuple([_kind(part) for part in tree])
-    return types.float64 if tree.type == DOUBLE else types.boolean if tree.type == BIT else types.int64
+    return (
+        types.float64 if tree.type == DOUBLE else types.boolean if tree.type == BIT else types.int64
+    )
 
 
 @functools.cache
@@ -56,13 +62,17 @@ def _signature(function: Any, kinds: tuple[Any, ...]) -> Any:
 def _unpacked(builder: Any, kind: Any, value: Any) -> Tree:
     if not isinstance(kind, types.BaseTuple):
         return value
-    return tuple(_unpacked(builder, part, builder.extract_value(value, k)) for k, part in enumerate(kind))
+    return tuple(
+        _unpacked(builder, part, builder.extract_value(value, k)) for k, part in enumerate(kind)
+    )
 
 
 def _packed(context: Any, builder: Any, kind: Any, tree: Tree) -> Any:
     if not isinstance(tree, tuple):
         return tree
-    return context.make_tuple(builder, kind, [_packed(context, builder, *p) for p in zip(kind, tree)])
+    return context.make_tuple(
+        builder, kind, [_packed(context, builder, *p) for p in zip(kind, tree)]
+    )
 
 
 def declare(function: Any) -> None:
@@ -75,7 +85,9 @@ def declare(function: Any) -> None:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         trees = tuple(_unpacked(builder, *pair) for pair in zip(signature.args, arguments))
-        return _packed(context, builder, signature.return_type, translation.call(builder, function, trees))
+        return _packed(
+            context, builder, signature.return_type, translation.call(builder, function, trees)
+        )
 
     infer_global(function, types.Function(Template))
     lower_builtin(function, types.VarArg(types.Any))(emit)
@@ -97,7 +109,9 @@ llvmlite.binding.add_symbol(_SYMBOL, ctypes.cast(_call_back, ctypes.c_void_p).va
 
 def _declared(parts: range) -> Any:
     ask = translation.external(_SYMBOL, DOUBLE, DOUBLE, WORD)
-    return lambda builder, x, *rest: mapped(lambda k: ask(builder, x, rest[-1], WORD(k)), tuple(parts))
+    return lambda builder, x, *rest: mapped(
+        lambda k: ask(builder, x, rest[-1], WORD(k)), tuple(parts)
+    )
 
 
 PRIMITIVES[user.declared_jet] = _declared(range(3))

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import steps
+from .. import reverse, steps
 from ..constants import inner_function, is_library, names_in
 from ..errors import BackendError
 from ..places import GENERATED
@@ -24,7 +24,6 @@ from ..values import asarray, closure_of
 from . import idioms
 from .jit import inner
 from .tape import at, pull_step
-from .. import reverse
 
 #: Steps that cannot leave a domain need no line number.
 _TOTAL = frozenset("add sub mul neg iadd isub imul total exp sin cos square select".split())
@@ -45,13 +44,21 @@ def plain_constant(value: Any, name: str, only_read: bool = False) -> Any:
             return value
         if only_read and value.dtype.kind in "fi" and value.dtype.itemsize < 8:
             return value.astype(float if value.dtype.kind == "f" else np.int64)
-    elif value is None or type(value) in (float, bool, str) or (type(value) is int and abs(value) < 2**62):
+    elif (
+        value is None
+        or type(value) in (float, bool, str)
+        or (type(value) is int and abs(value) < 2**62)
+    ):
         return value
     elif type(value) in (list, tuple) and len(value) <= 256:
         items = [plain_constant(item, name, only_read) for item in value]
         mixed = {type(item) for item in items} == {int, float} and type(value) is list
         return tuple(map(float, items) if mixed else items)
-    elif type(value) in (list, tuple) and only_read and {type(item) for item in value} <= {int, float}:
+    elif (
+        type(value) in (list, tuple)
+        and only_read
+        and {type(item) for item in value} <= {int, float}
+    ):
         return plain_constant(np.array(value), name)
     kind = f"{value.dtype} array" if isinstance(value, np.ndarray) else type(value).__name__
     raise BackendError(f"the constant `{name}` is a {kind}, which Numba cannot take")
@@ -62,7 +69,11 @@ def _only_read(tree: ast.AST) -> set[str]:
     harmless: set[ast.AST] = set()
     for node in ast.walk(tree):
         callee = getattr(node, "func", None)
-        if isinstance(node, ast.Call) and (isinstance(callee, ast.Attribute) and getattr(callee.value, "id", "").startswith("mc") or getattr(callee, "id", "") == "len"):
+        if isinstance(node, ast.Call) and (
+            isinstance(callee, ast.Attribute)
+            and getattr(callee.value, "id", "").startswith("mc")
+            or getattr(callee, "id", "") == "len"
+        ):
             for argument in node.args:
                 while isinstance(argument, ast.Subscript):
                     argument = argument.value
@@ -92,7 +103,8 @@ def _tree(function: Any) -> ast.FunctionDef:
         node
         for node in nodes
         if getattr(node, "name", "<lambda>") == code.co_name
-        and min(n.lineno for n in [node, *getattr(node, "decorator_list", [])]) == code.co_firstlineno
+        and min(n.lineno for n in [node, *getattr(node, "decorator_list", [])])
+        == code.co_firstlineno
     ]
     if len(found) != 1 or not (lines or code in codes):
         raise BackendError(f"the source of `{code.co_name}` is not available")
@@ -138,7 +150,9 @@ class _Rewriter(ast.NodeTransformer):
             index = getattr(self.space.get(getattr(callee, "id", "")), "_declared", None)
             if index is None:
                 raise BackendError(f"`{ast.unparse(callee)}` is known only when the code runs")
-            node.value = _call("elemental", node.value.args[0], *node.value.args[2:], ast.Constant(float(index)))
+            node.value = _call(
+                "elemental", node.value.args[0], *node.value.args[2:], ast.Constant(float(index))
+            )
             lines.append(ast.Expr(_call("push", node.value.args[0], ast.Constant(0))))
         if isinstance(tape, ast.Name) and tape.id == self.tape and operation not in _TOTAL:
             lines.insert(0, ast.Expr(_call("at", tape, ast.Constant(node.lineno))))
@@ -153,7 +167,12 @@ class _Rewriter(ast.NodeTransformer):
         self.generic_visit(node)
         if type(node.op) in _CHECKED and isinstance(node.target, ast.Name):
             check = _call(_CHECKED[type(node.op)], ast.Name(node.target.id, ast.Load()), node.value)
-            return [ast.Expr(check), node] if isinstance(node.value, ast.Name | ast.Constant | ast.BinOp | ast.Subscript) or _is_checked(node.value) else node
+            return (
+                [ast.Expr(check), node]
+                if isinstance(node.value, ast.Name | ast.Constant | ast.BinOp | ast.Subscript)
+                or _is_checked(node.value)
+                else node
+            )
         return node
 
     reverses = False
@@ -161,7 +180,11 @@ class _Rewriter(ast.NodeTransformer):
     def visit_BinOp(self, node: ast.BinOp) -> Any:
         self.generic_visit(node)
         literals = [n.value for n in (node.left, node.right) if isinstance(n, ast.Constant)]
-        if type(node.op) not in _CHECKED or float in map(type, literals) or isinstance(node.left, ast.List | ast.Tuple):
+        if (
+            type(node.op) not in _CHECKED
+            or float in map(type, literals)
+            or isinstance(node.left, ast.List | ast.Tuple)
+        ):
             return node
         if isinstance(node.op, ast.Pow) and isinstance(node.right, ast.UnaryOp):
             node.left = ast.BinOp(node.left, ast.Mult(), ast.Constant(1.0))  # 2**-k is a float
@@ -183,7 +206,11 @@ class _Rewriter(ast.NodeTransformer):
         if isinstance(callee, ast.Name) and self.space.get(callee.id, reversed) is reversed:
             if callee.id == "reversed" and plain:
                 return _call("backwards", node.args[0])
-        if getattr(callee, "attr", "") in _JOINING and node.args and isinstance(node.args[0], ast.List | ast.Tuple):
+        if (
+            getattr(callee, "attr", "") in _JOINING
+            and node.args
+            and isinstance(node.args[0], ast.List | ast.Tuple)
+        ):
             parts = [_call("asarray", part) for part in node.args[0].elts]
             node.args[0] = ast.Tuple(list(parts), ast.Load())
         return node
@@ -223,7 +250,9 @@ class Sources:
         live = {**function.__globals__, **closure_of(function)}
         tree, rewriter = _tree(function), _Rewriter(live)
         rewriter.tape = function.__code__.co_varnames[0] if function.__code__.co_argcount else ""
-        rewriter.reverses = function.__code__.co_filename in GENERATED and "_reverse_sweep" in function.__name__
+        rewriter.reverses = (
+            function.__code__.co_filename in GENERATED and "_reverse_sweep" in function.__name__
+        )
         tree = rewriter.visit(tree)
         text = ast.unparse(ast.fix_missing_locations(ast.Module([*rewriter.imports, tree], [])))
         self.digest.update(text.encode())
@@ -235,7 +264,9 @@ class Sources:
         rebuilt = space.pop("function")
         rebuilt.__name__ = rebuilt.__qualname__ = function.__name__.strip("<>")
         names = names_in(rebuilt.__code__)
-        reads = {n.id for n in ast.walk(tree) if isinstance(n, ast.Name)} - set(rebuilt.__code__.co_varnames)
+        reads = {n.id for n in ast.walk(tree) if isinstance(n, ast.Name)} - set(
+            rebuilt.__code__.co_varnames
+        )
         only_read = _only_read(tree)
         for name in sorted(reads & live.keys() - space.keys()):
             space[name] = self._value(live[name], name, names, name in only_read)

@@ -209,7 +209,13 @@ def _declare_fold(index: int, step: Any, scalar: Any, empty: float | None, keep:
             result[k] = scalar(tape, result[k - 1], result[k])
         return result
 
-    body = running if keep else (lambda tape, lane: _lane_total(tape, lane)) if scalar is scalars.add else fold
+    body = (
+        running
+        if keep
+        else (lambda tape, lane: _lane_total(tape, lane))
+        if scalar is scalars.add
+        else fold
+    )
     reduce = cached(body, f"fold{index}", no_cpython_wrapper=True)
 
     def whole(tape: Any, x: Any, axis: Any) -> Any:

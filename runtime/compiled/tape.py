@@ -273,7 +273,11 @@ def _differentiating(rule: Rule, quiet: bool) -> Any:
     def unary(tape: Buffers, operands: Any, parameter: float) -> complex:
         (x,) = operands
         a = (x.real, x.real, x.real, x.real)
-        if inside is not None and (quiet or not is_constant(x)) and rarely(not inside(a, parameter)):
+        if (
+            inside is not None
+            and (quiet or not is_constant(x))
+            and rarely(not inside(a, parameter))
+        ):
             _leaves_domain(tape.header, code, a, a)
         y, slope, _ = jet(x.real, parameter)
         if quiet or is_constant(x):

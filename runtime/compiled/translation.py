@@ -28,9 +28,22 @@ PRIMITIVES: dict[Any, Callable[..., Tree]] = {}
 #: The functions that are translated, and whether each must be inlined.
 TRANSLATED: dict[Any, bool] = {}
 
-_COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
+_COMPARISONS = {
+    ast.Lt: "<",
+    ast.LtE: "<=",
+    ast.Gt: ">",
+    ast.GtE: ">=",
+    ast.Eq: "==",
+    ast.NotEq: "!=",
+}
 _ON_FLOATS = {ast.Add: "fadd", ast.Sub: "fsub", ast.Mult: "fmul", ast.Div: "fdiv"}
-_ON_INTEGERS = {ast.Add: "add", ast.Sub: "sub", ast.Mod: "srem", ast.BitAnd: "and_", ast.BitOr: "or_"}
+_ON_INTEGERS = {
+    ast.Add: "add",
+    ast.Sub: "sub",
+    ast.Mod: "srem",
+    ast.BitAnd: "and_",
+    ast.BitOr: "or_",
+}
 
 
 def mapped(function: Callable[..., Any], *trees: Tree) -> Tree:
@@ -57,7 +70,9 @@ def external(name: str, *kinds: Any) -> Callable[..., Any]:
         function = builder.module.globals.get(name) or ir.Function(builder.module, signature, name)
         if not kinds:
             function.attributes.add("readnone")  # errno is of no interest
-        given = [as_float(builder, a) if k == DOUBLE else a for a, k in zip(arguments, signature.args)]
+        given = [
+            as_float(builder, a) if k == DOUBLE else a for a, k in zip(arguments, signature.args)
+        ]
         return builder.call(function, given)
 
     return emit
@@ -69,7 +84,9 @@ for _name in (
 ).split():
     _is_intrinsic = _name in ("cos", "exp", "floor", "log", "sin", "sqrt")
     for _home in (math, floats):
-        PRIMITIVES[getattr(_home, _name, math.nan)] = external(f"llvm.{_name}.f64" if _is_intrinsic else _name)
+        PRIMITIVES[getattr(_home, _name, math.nan)] = external(
+            f"llvm.{_name}.f64" if _is_intrinsic else _name
+        )
 PRIMITIVES |= {
     abs: external("llvm.fabs.f64"),
     bool: lambda builder, x: x,
@@ -93,7 +110,9 @@ def constant(value: Any) -> Tree:
     if isinstance(value, tuple):
         return tuple(map(constant, value))
     if isinstance(value, bool | int | float):
-        return (BIT if isinstance(value, bool) else WORD if isinstance(value, int) else DOUBLE)(value)
+        return (BIT if isinstance(value, bool) else WORD if isinstance(value, int) else DOUBLE)(
+            value
+        )
     return value
 
 
@@ -162,9 +181,13 @@ class _Translator:
         if node is None:
             raise SyntaxError(f"two lambdas on line {code.co_firstlineno} of {code.co_filename}")
         signature = ir.FunctionType(ir.VoidType(), [DOUBLE.as_pointer(), *leaves(parameters)])
-        self.function = ir.Function(module, signature, module.get_unique_name(code.co_name.strip("<>") + ".rule"))
+        self.function = ir.Function(
+            module, signature, module.get_unique_name(code.co_name.strip("<>") + ".rule")
+        )
         self.function.linkage = "internal"
-        self.function.attributes.add("alwaysinline" if TRANSLATED.get(function, True) else "noinline")
+        self.function.attributes.add(
+            "alwaysinline" if TRANSLATED.get(function, True) else "noinline"
+        )
         self.outer = {"abs": abs, "bool": bool} | function.__globals__ | closure_of(function)
         entry, body = (self.function.append_basic_block() for _ in range(2))
         ir.IRBuilder(entry).branch(body)
@@ -197,7 +220,11 @@ class _Translator:
             return
         if target.id not in self.slots:
             self.slots[target.id] = mapped(lambda leaf: _slot(self.builder, leaf.type), value)
-        mapped(lambda leaf, slot: self._store(leaf, slot, slot.allocated_type), value, self.slots[target.id])
+        mapped(
+            lambda leaf, slot: self._store(leaf, slot, slot.allocated_type),
+            value,
+            self.slots[target.id],
+        )
 
     def run(self, node: Any) -> None:
         builder = self.builder
@@ -211,7 +238,9 @@ class _Translator:
             case ast.Return(value):
                 result = self.value(value)
                 self.kinds = self.kinds or mapped(lambda leaf: leaf.type, result)
-                for k, (leaf, kind) in enumerate(zip(leaves(result), leaves(self.kinds), strict=True)):
+                for k, (leaf, kind) in enumerate(
+                    zip(leaves(result), leaves(self.kinds), strict=True)
+                ):
                     self._store(leaf, _word(builder, self.function.args[0], k, kind), kind)
                 self._leave()
             case ast.If(test, then, otherwise):
@@ -229,7 +258,9 @@ class _Translator:
                 builder.branch(head)
                 builder.position_at_end(head)
                 self.run(ast.AugAssign(target, ast.Add(), ast.Constant(1)))
-                builder.cbranch(builder.icmp_signed("<", self.value(target), self.value(count)), trip, end)
+                builder.cbranch(
+                    builder.icmp_signed("<", self.value(target), self.value(count)), trip, end
+                )
                 builder.position_at_end(trip)
                 self.exits.append(end)
                 self.block(body)
@@ -244,7 +275,11 @@ class _Translator:
         """A select, so that loops vectorise, unless an arm calls something that may be slow."""
         calls = [n for arm in (then, otherwise) for n in ast.walk(arm) if isinstance(n, ast.Call)]
         if all(self.value(n.func) in (abs, floats.smaller, floats.larger) for n in calls):
-            return mapped(lambda a, b: self.builder.select(test, a, b), self.value(then), self.value(otherwise))
+            return mapped(
+                lambda a, b: self.builder.select(test, a, b),
+                self.value(then),
+                self.value(otherwise),
+            )
         result = ast.Name(f"choice {len(self.function.blocks)}")
         with self.builder.if_else(test) as arms:
             for arm, node in zip(arms, (then, otherwise)):
@@ -268,7 +303,11 @@ class _Translator:
             case ast.Constant(value):
                 return constant(value)
             case ast.Name(name):
-                return mapped(builder.load, self.slots[name]) if name in self.slots else constant(self.outer[name])
+                return (
+                    mapped(builder.load, self.slots[name])
+                    if name in self.slots
+                    else constant(self.outer[name])
+                )
             case ast.Attribute(module, name):
                 return constant(getattr(self.value(module), name))
             case ast.Tuple(items):
@@ -290,12 +329,16 @@ class _Translator:
                 return self._choose(self.value(first), ast.Constant(True), later)
             case ast.Compare(left, operators, others):
                 values = [self.value(part) for part in (left, *others)]
-                return functools.reduce(builder.and_, map(self._compare, operators, values, values[1:]))
+                return functools.reduce(
+                    builder.and_, map(self._compare, operators, values, values[1:])
+                )
             case ast.BinOp(left, operator, right):
                 x, y = self.value(left), self.value(right)
                 if isinstance(x, tuple):
                     return x + y
                 if DOUBLE not in (x.type, y.type) and type(operator) in _ON_INTEGERS:
                     return getattr(builder, _ON_INTEGERS[type(operator)])(x, y)
-                return getattr(builder, _ON_FLOATS[type(operator)])(as_float(builder, x), as_float(builder, y))
+                return getattr(builder, _ON_FLOATS[type(operator)])(
+                    as_float(builder, x), as_float(builder, y)
+                )
         raise SyntaxError(f"a rule cannot use `{ast.unparse(node)}`")

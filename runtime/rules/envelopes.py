@@ -7,7 +7,20 @@ from collections.abc import Callable
 from typing import Any
 
 from .floats import EPS, INF, NAN, cos, divide, floor, inlined, larger, portable, sin, smaller
-from .planes import EVERYTHING, IDENTITY, ZERO, Relaxation, Unary, chain, mirrored, negated, over, secant, unary_result, under
+from .planes import (
+    EVERYTHING,
+    IDENTITY,
+    ZERO,
+    Relaxation,
+    Unary,
+    chain,
+    mirrored,
+    negated,
+    over,
+    secant,
+    unary_result,
+    under,
+)
 
 #: value, first and second derivative
 Jet = tuple[float, float, float]

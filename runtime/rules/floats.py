@@ -34,9 +34,7 @@ def portable(function: Function) -> Function:
     return function
 
 
-def _total(
-    fast: Callable[[float], float], ieee: np.ufunc
-) -> Callable[[float], float]:
+def _total(fast: Callable[[float], float], ieee: np.ufunc) -> Callable[[float], float]:
     def in_python(x: float) -> float:
         try:
             return fast(x)
