@@ -60,7 +60,7 @@ class Layout:
                 )
             except ValueError:
                 raise BoxError(
-                    f"{role} of `{name}` has shape {entry.shape}, which does not fit its shape {shape}"
+                    f"{role} has shape {entry.shape}, but `{name}` has {shape}"
                 ) from None
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
@@ -104,6 +104,7 @@ class Layout:
         """A box whose rows have a leading axis of boxes."""
         if _count(points) is None:
             raise BoxError("the points need a leading axis of boxes")
+        shapes: tuple[Shape, ...]
         if len(self.names) == 1 or _is_table(points, len(self.names)):
             rows = _numbers(points, "the points")
             shapes = (rows.shape[1:],) if len(self.names) == 1 else ((),) * len(self.names)
@@ -118,7 +119,7 @@ class Layout:
                 ) from None
             size = math.prod(rows.shape[1:])
             flat = [
-                np.require(part.reshape(len(rows), size), requirements="CW")
+                np.require(part.reshape(len(rows), size), requirements=["C", "W"])
                 for part in (rows, *sides)
             ]
             return Box(flat[0], flat[1], flat[2], shapes)

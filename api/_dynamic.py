@@ -48,7 +48,7 @@ def call(tape: Tape, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
 
 def _only_stores(kind: type) -> bool:
     if dataclasses.is_dataclass(kind):
-        made = getattr(kind.__init__, "__code__", None)  # type: ignore[misc]
+        made = getattr(kind.__init__, "__code__", None)
         return (
             not hasattr(kind, "__post_init__")
             and made is not None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -51,8 +51,8 @@ def elemental(
     relaxations are valid only if it is true everywhere.
     """
     sides = str(curvature).split("-")
-    if curvature not in ("convex", "concave", "convex-concave", "concave-convex"):
-        raise UsageError(f"curvature must be one of {Curvature.__args__}, not {curvature!r}")  # type: ignore[attr-defined]
+    if curvature not in get_args(Curvature):
+        raise UsageError(f"curvature must be one of {get_args(Curvature)}, not {curvature!r}")
     low, high = map(float, domain)
     if not low < high or (len(sides) == 2) != (inflection is not None and low < inflection < high):
         raise UsageError("an inflection inside the domain goes with a curvature that changes")

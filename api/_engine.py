@@ -37,9 +37,9 @@ _KEPT_RECORDINGS = 8
 class Plan:
     """How "auto" runs one mode at one rank of the variables."""
 
-    backend: str = "python"
+    #: The backends to try, once Python has become too slow. One that fails is dropped.
+    backends: list[str] | None = None
     seconds: float = 0.0
-    compilable: bool = True
 
 
 @dataclass
@@ -128,7 +128,7 @@ class Engine:
         if backend == "compiled":
             return self._compiled(state, mode, box, constants)
         plan = state.plans.setdefault((mode, *map(len, box.shapes)), Plan())
-        if plan.backend == "python":
+        if plan.backends is None:
             started, budget = time.perf_counter(), PYTHON_OPERATIONS
             if mode == "forward":  # Each operation also carries a row for every variable.
                 budget = budget * 2000 // (2000 + len(box.point))
@@ -142,23 +142,22 @@ class Engine:
                 if warm or plan.seconds > COLD_SECONDS:
                     self._move_on(plan, state, operations)
                 return rows
-        for current, following in (("compiled", "operations"), ("operations", "unlimited")):
-            if plan.backend == current:
-                try:
-                    return self.evaluate(current, mode, box, constants)
-                except BackendError:
-                    plan.backend = following
-                    state.shortcuts.pop(mode, None)
+        for chosen in list(plan.backends or ()):
+            try:
+                return self.evaluate(chosen, mode, box, constants)
+            except BackendError:
+                plan.backends = [other for other in plan.backends or () if other != chosen]
+                state.shortcuts.pop(mode, None)
         return self._python(state, mode, box, constants)[0]
 
     def _move_on(self, plan: Plan, state: State, operations: float) -> None:
         steps = state.program.steps()
-        looping = operations == math.inf or (steps <= LOOPING_SOURCE and operations > 50 * steps)
-        plan.backend = "compiled" if steps <= SHORT_SOURCE or looping else "operations"
+        compiles = steps <= SHORT_SOURCE or (steps <= LOOPING_SOURCE and operations > 50 * steps)
+        plan.backends = ["compiled", "operations"] if compiles else ["operations", "compiled"]
 
     def has_moved_on(self, state: State, mode: str) -> bool:
         plan = state.plans.get((mode, 1))
-        return plan is not None and plan.backend == "compiled"
+        return plan is not None and "compiled" in (plan.backends or ())[:1]
 
     def _python(
         self, state: State, mode: str, box: Box, constants: list[Any], budget: float = math.inf

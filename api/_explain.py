@@ -64,16 +64,9 @@ def explain(f: Relaxed, box: Box, constants: list[object], output: int) -> Expla
         if node.code != CONSTANT:
             shown = labels[k] if k < len(labels) else source.describe(k)
             gap = _own_gap(source, k, values, slopes, bars, exact)
-            rows.append(
-                Row(
-                    source.name(k),
-                    shown,
-                    source.places.get(k),
-                    *values[k].tolist(),
-                    bars[k].tolist(),
-                    gap,
-                )
-            )  # type: ignore[call-arg]
+            lower, upper, cv, cc = values[k].tolist()
+            name, place = source.name(k), source.places.get(k)
+            rows.append(Row(name, shown, place, lower, upper, cv, cc, bars[k].tolist(), gap))
     lines: dict[Place, Line] = {}
     for row in rows:
         if row.place:

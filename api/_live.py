@@ -88,11 +88,14 @@ def forwarding(target: Any, parameters: Sequence[inspect.Parameter], name: str =
         callee = f"{bound('model', owner)}.{target.__name__}"
     else:
         callee = bound("original", target)
-    stars = {inspect.Parameter.VAR_POSITIONAL: "*", inspect.Parameter.VAR_KEYWORD: "**"}
+    stars: dict[object, str] = {
+        inspect.Parameter.VAR_POSITIONAL: "*",
+        inspect.Parameter.VAR_KEYWORD: "**",
+    }
     passed = [
         f"{p.name}={p.name}" if p.kind is p.KEYWORD_ONLY else stars.get(p.kind, "") + p.name
         for p in parameters
-    ]  # type: ignore[call-overload]
+    ]
     declared = [
         p.replace(
             default=p.empty
@@ -102,7 +105,8 @@ def forwarding(target: Any, parameters: Sequence[inspect.Parameter], name: str =
         )
         for p in parameters
     ]
-    source = f"def {name}{inspect.Signature(declared)}:\n    return {callee}({', '.join(leading + passed)})\n"
+    call = f"{callee}({', '.join(leading + passed)})"
+    source = f"def {name}{inspect.Signature(declared)}:\n    return {call}\n"
     run_source(source, space, "call")
     return space[name]
 

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 from scipy.optimize import OptimizeResult
 
 from . import _progress
@@ -160,7 +161,9 @@ def solve_problem(
         gap = value - bound if value < math.inf else math.inf
         point = None if x is None else x.copy()
         numbers = {"fun": sign * value + 0.0, "bound": sign * float(bound) + 0.0, "gap": float(gap)}
-        return OptimizeResult(x=point, **numbers, nodes=control.nodes, seconds=control.elapsed())
+        result = OptimizeResult()
+        result.update(x=point, **numbers, nodes=control.nodes, seconds=control.elapsed())
+        return result
 
     def observe(x: Floats | None, value: float, bound: float) -> bool:
         now = state(x, value, bound)
@@ -170,14 +173,13 @@ def solve_problem(
         except StopIteration:
             return True
 
-    limits = [math.inf if limit is None else limit for limit in (time_limit, node_limit)]
-    control = Control(*limits, observe if callback or progress else None)  # type: ignore[call-arg]
+    seconds, nodes = (math.inf if limit is None else limit for limit in (time_limit, node_limit))
+    control = Control(seconds, nodes, observe if callback or progress else None)
     shown: Any = _progress.display() if progress else contextlib.nullcontext(lambda state: None)
     with shown as show, control.catching_ctrl_c():
         answer = solve(problem, settings, control, separate, client)
         if objective and answer.x is not None:
-            value = sign * objective(answer.x)
-            answer = answer._replace(value=value, bound=min(answer.bound, value))
+            answer = _confirmed(answer, answer.x, objective, problem)
         result = state(*answer[:3])
         status = _status(answer, settings, control)
         result.update(
@@ -185,6 +187,25 @@ def solve_problem(
         )
         show(result)
     return result
+
+
+def _confirmed(
+    answer: Answer, x: Floats, objective: Callable[[Floats], float], problem: Problem
+) -> Answer:
+    """The answer with the user's own value.
+
+    Their code may have none at the very edge, as x*log(x) at 0. Then x moves in by a hair.
+    """
+    low, high = problem.box.T
+    inwards = np.where(
+        problem.integer, 0.0, np.sign(np.minimum(high - x, 1.0) - np.minimum(x - low, 1.0))
+    )
+    for step in (0.0, 1e-14 * inwards, 1e-14 * ~problem.integer):
+        near = np.clip(x + step * (1.0 + np.abs(x)), low, high)
+        with contextlib.suppress(ArithmeticError, ValueError):
+            if math.isfinite(value := objective(near) * (-1.0 if problem.maximize else 1.0)):
+                return answer._replace(x=near, value=value, bound=min(answer.bound, value))
+    return answer._replace(x=None, value=math.inf)
 
 
 def _status(answer: Answer, settings: Settings, control: Control) -> str:

@@ -98,8 +98,11 @@ def box_of(bounds: Any, x0: Any) -> Floats:
 
 def _rows(builder: ListBuilder, constraint: Any, name: str) -> tuple[list[int], Floats]:
     size = builder.variables
+    low: Any
+    high: Any
     if isinstance(constraint, scipy.optimize.LinearConstraint):
-        matrix = scipy.sparse.csr_array(constraint.A, dtype=float)
+        given: Any = constraint.A
+        matrix: Any = scipy.sparse.csr_array(given).astype(float)
         if matrix.shape[1] != size or not np.isfinite(matrix.data).all():
             raise BoxError(f"the matrix of {name} needs {size} columns of finite numbers")
         matrix.sum_duplicates()

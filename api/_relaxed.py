@@ -108,7 +108,7 @@ class Relaxed:
         return Result(*_fields(rows, shape, box.shapes))
 
     def _quickly(self, mode: str, point: Point, lower: Point, upper: Point) -> Result | None:
-        """The common call, of a compiled function of one vector. None leaves it to the full path."""
+        """The common call: a compiled function of one vector. None asks for the full path."""
         engine, backend = self._engine, self._backend
         state = engine.state()
         call = state.shortcuts.get(mode)
@@ -162,7 +162,7 @@ class Relaxed:
         return BatchResult(*_fields(rows, (len(rows), *shape), boxes.shapes), valid)
 
     def interval_gradient(self, lower: Point, upper: Point, /, **constants: Any) -> tuple[Any, Any]:
-        """(low, high), which enclose the gradient on the box. A jump counts as an infinite slope."""
+        """(low, high), which enclose the gradient on the box. A jump has an infinite slope."""
         box = self._engine.layout.centred(lower, upper)
         evaluator, shape = self._engine.evaluator(box.shapes, self._engine.constants(constants))
         gradients = evaluator.enclose(self._backend, box.lower, box.upper, len(box.point))[1]
@@ -174,7 +174,7 @@ class Relaxed:
     def narrow(
         self, lower: Point, upper: Point, low: ArrayLike, high: ArrayLike, /, **constants: Any
     ) -> tuple[Any, Any] | None:
-        """A smaller box that still holds every point where `low <= f <= high`; None if none does."""
+        """A smaller box that holds every point where `low <= f <= high`; None if none does."""
         box = self._engine.layout.centred(lower, upper)
         evaluator, shape = self._engine.evaluator(box.shapes, self._engine.constants(constants))
         try:
@@ -251,4 +251,5 @@ def _remade(
 ) -> Relaxed:
     from ._live import relax
 
-    return relax(function, wrt, rules).using(backend, threads)
+    relaxed: Relaxed = relax(function, wrt, rules)
+    return relaxed.using(backend, threads)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -65,7 +65,8 @@ def sample_points(lower: Floats, upper: Floats, count: int, seed: int = 0) -> Fl
             share = np.where(random.random(size) < 0.5, share, corner)
         point = (1.0 - share) * low + share * high
         points.append(np.round(point) if k % 12 == 2 else point)
-    return np.clip(points, lower, upper)
+    inside: Floats = np.clip(np.array(points), lower, upper)
+    return inside
 
 
 def first_failure(
@@ -80,7 +81,7 @@ def first_failure(
 
     `relax_at(mode, point)` gives for each output a row: lower, upper, cv, cc, both subgradients.
     """
-    samples, size = sample_points(lower, upper, relaxed_points + more_points), len(lower)
+    samples = sample_points(lower, upper, relaxed_points + more_points)
     points = samples[:relaxed_points]
     # A slope that is slightly wrong cuts only close to its own point.
     near = [(1.0 - share) * points + share * samples[-relaxed_points:] for share in (1e-2, 1e-4)]
@@ -91,64 +92,51 @@ def first_failure(
     )
     values[~np.isfinite(values)] = np.nan  # no check can fail on these
     defined = int((~np.isnan(values)).any(axis=1).sum())
+    # Where the function overflows, its relaxation gives way to the bound.
+    relaxations = rows[:, :, 2:4] + 0.0 * values[: len(rows), :, None]
     with np.errstate(invalid="ignore", over="ignore"):
         for point, row in zip(points, rows):
-            other = relax_at("forward", point)
-            # The two modes add the same terms in different orders, so they cancel differently.
-            noise = np.abs(row[:, 4:]).max(axis=1, initial=0.0)[:, None] * (
-                np.arange(row.shape[1]) >= 4
-            )
-            gap = np.abs(row - other) - 1e3 * TOLERANCE * (1.0 + np.abs(row) + noise)
-            checks = [
-                (
-                    "a result is NaN",
-                    np.where(np.isnan(row).any(axis=1), np.inf, 0.0)[None],
-                    0.0,
-                    [point],
-                ),
-                (
-                    "forward mode differs from the adjoint",
-                    np.fmax.reduce(gap, axis=1)[None],
-                    0.0,
-                    [point],
-                ),
-            ]
-            for side, sign, name in ((0, 1.0, "cv"), (1, -1.0, "cc")):
-                slopes, steps = row[:, 4 + side * size :][:, :size], samples - point
-                plane = row[:, 2 + side] + steps @ slopes.T
-                terms = (
-                    np.abs(row[:, 2 + side])
-                    + (np.abs(steps) + 1e-6 * np.abs(point)) @ np.abs(slopes).T
-                )
-                # Where the function overflows, its relaxation gives way to the bound.
-                own = rows[:, :, 2 + side] + 0.0 * values[: len(rows)]
-                bound = ("lower", "upper")[side]
-                checks += [
-                    (
-                        f"the {bound} bound cuts the function",
-                        sign * (row[:, side] - values),
-                        np.abs(values),
-                        samples,
-                    ),
-                    (
-                        f"the subtangent of {name} cuts the function",
-                        sign * (plane - values),
-                        terms + np.abs(values),
-                        samples,
-                    ),
-                    (
-                        f"{name} is not {('convex', 'concave')[side]}",
-                        sign * (plane[: len(own)] - own),
-                        1e3 * (1.0 + terms[: len(own)] + np.abs(own)),
-                        points,
-                    ),
-                ]
-            for check, excess, scale, where in sorted(
-                checks, key=lambda check: "is not" in check[0]
+            for check, excess in _excesses(
+                row, relax_at("forward", point), samples, point, values, relaxations
             ):
-                for k, output in np.argwhere(excess > TOLERANCE * (1.0 + scale))[:1]:
-                    return defined, (check, point, where[k], int(output), float(excess[k, output]))
+                for k, output in np.argwhere(excess > 0.0)[:1]:
+                    at = samples[k] if len(excess) > 1 else point
+                    return defined, (check, point, at, int(output), float(excess[k, output]))
     return defined, None
+
+
+def _excesses(
+    row: Floats,
+    forward: Floats,
+    samples: Floats,
+    point: Floats,
+    values: Floats,
+    relaxations: Floats,
+) -> Iterator[tuple[str, Floats]]:
+    """Each check of one relaxation, and by how much it fails at each sample and output."""
+
+    def beyond(excess: Floats, size: Floats) -> Floats:
+        return excess - TOLERANCE * (1.0 + size)
+
+    yield "a result is NaN", np.where(np.isnan(row).any(axis=1), np.inf, 0.0)[None]
+    # The two modes add the same terms in different orders, so they cancel differently.
+    largest = np.abs(row[:, 4:]).max(axis=1, initial=0.0)[:, None] * (np.arange(row.shape[1]) >= 4)
+    gaps = beyond(np.abs(row - forward), 1e3 * (1.0 + np.abs(row) + largest))
+    yield "forward mode differs from the adjoint", np.fmax.reduce(gaps, axis=1)[None]
+    steps, curvatures = samples - point, []
+    for side, sign, name in ((0, 1.0, "cv"), (1, -1.0, "cc")):
+        slopes = row[:, 4 + side * len(point) :][:, : len(point)]
+        plane, reach = row[:, 2 + side] + steps @ slopes.T, np.abs(steps) + 1e-6 * np.abs(point)
+        size = np.abs(row[:, 2 + side]) + reach @ np.abs(slopes).T + np.abs(values)
+        bound = beyond(sign * (row[:, side] - values), np.abs(values))
+        yield f"the {('lower', 'upper')[side]} bound cuts the function", bound
+        yield f"the subtangent of {name} cuts the function", beyond(sign * (plane - values), size)
+        own = relaxations[:, :, side]
+        bends = beyond(
+            sign * (plane[: len(own)] - own), 1e3 * (1.0 + size[: len(own)] + np.abs(own))
+        )
+        curvatures.append((f"{name} is not {('convex', 'concave')[side]}", bends))
+    yield from curvatures
 
 
 def verify(f: Callable[..., Any], lower: Point, upper: Point, /, **constants: Any) -> Report:
@@ -181,8 +169,8 @@ def verify(f: Callable[..., Any], lower: Point, upper: Point, /, **constants: An
     if failure is None:
         return Report(True, _RELAXED_POINTS, samples, None)
     check, point, at, output, excess = failure
-    shown = [per_variable(flat.copy(), (), box.shapes) for flat in (point, at)]
-    return Report(False, _RELAXED_POINTS, samples, Counterexample(check, *shown, output, excess))
+    point, at = (per_variable(flat.copy(), (), box.shapes) for flat in (point, at))
+    return Report(False, _RELAXED_POINTS, samples, Counterexample(check, point, at, output, excess))
 
 
 def original_values(f: Any, box: Box, constants: list[Any]) -> list[float]:

@@ -76,7 +76,7 @@ def _constants(settings: list[str] | None) -> dict[str, Any]:
             constants[name.strip()] = ast.literal_eval(text.strip() if equals else "?")
         except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
             raise UsageError(
-                f"--set {setting[:60]}: write NAME=VALUE with a Python literal, such as k=2.5 or \"s='a'\""
+                f"--set {setting[:60]}: write NAME=VALUE with a Python literal, such as k=2.5"
             ) from None
     return constants
 
@@ -97,7 +97,8 @@ def _groups(text: str, option: str, variables: int) -> list[Any]:
     groups *= variables if len(groups) == 1 else 1
     if len(groups) != variables:
         raise UsageError(
-            f"{option} has {len(groups)} entries, but the function has {variables} variable{'s' * (variables > 1)}"
+            f"{option} has {len(groups)} entries, but the function has {variables} "
+            f"variable{'s' * (variables > 1)}"
         )
     return [np.array(group if len(group) > 1 else group[0]) for group in groups]
 

@@ -29,7 +29,7 @@ def _axes(along: str | None, labels: list[str]) -> list[int]:
     for word in re.split(r",(?![^\[]*\])", along.replace(" ", "")):
         if word not in plain and not (word.isdecimal() and int(word) < len(labels)):
             raise UsageError(
-                f"--along {word}: give a position from 0 to {len(labels) - 1}, or a name such as {labels[0]}"
+                f"--along {word}: give 0 to {len(labels) - 1}, or a name such as {labels[0]}"
             )
         chosen.append(plain.index(word) if word in plain else int(word))
     if len(chosen) > 2 or len(set(chosen)) < len(chosen):
@@ -154,7 +154,7 @@ def draw(given: Request, along: str | None, component: int, output: Path) -> Non
         _curves(figure, grid[0], box.point[chosen[0]], layers, labels[chosen[0]])
     else:
         _surfaces(figure, grid, box.point[chosen], layers, [labels[k] for k in chosen])
-    keys = [
+    keys: list[tuple[str, str, Any]] = [
         ("function", "f", "-"),
         ("cv", "cv", "-"),
         ("cc", "cc", "-"),

@@ -55,7 +55,7 @@ class Evaluator:
         boxes: tuple[Floats, Floats, Floats],
         threads: int | None = 1,
     ) -> tuple[Any, Ints, tuple[Floats, Floats]]:
-        """For each box and output a row of results; each box's failure; the last values and slopes."""
+        """A row for each box and output; each box's failure; the last values and slopes."""
         count, size = boxes[0].shape
         rows = np.empty((count, len(self.graph.outputs), 4 + 2 * size))
         failures, work = np.empty(count, np.int64), count * self.size

@@ -79,7 +79,7 @@ class Operations:
         names = [self.name(operand) for operand in node.operands]
         if node.code == LINEAR:
             terms = [
-                f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):g}*'}{name}"
+                ("- " if weight < 0 else "+ ") + f"{abs(weight):g}*" * (abs(weight) != 1) + name
                 for weight, name in zip(node.weights, names)
             ]
             return " ".join(terms).removeprefix("+ ") or "0"

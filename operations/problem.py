@@ -28,5 +28,6 @@ class Problem:
     options: Sequence[str] = ()
 
     def __repr__(self) -> str:
-        counts = f"{len(self.box)} variables ({self.integer.sum()} integer), {len(self.ranges)} constraints"
+        counts = f"{len(self.box)} variables ({self.integer.sum()} integer)"
+        counts += f", {len(self.ranges)} constraints"
         return f"<problem to {'maximize' if self.maximize else 'minimize'}: {counts}>"

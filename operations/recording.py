@@ -33,7 +33,7 @@ class Recorder(Tape):
         self.quoted = functools.cache(quoted_place)
 
     def node(self, x: Any) -> int:
-        return x.link if type(x) is Value else self.builder.constant(number(x))  # type: ignore[no-any-return]
+        return x.link if type(x) is Value else self.builder.constant(number(x))
 
     def place(self, needed: bool = False) -> Place | None:
         frame: Any = sys._getframe(2) if needed or self.every_place else None

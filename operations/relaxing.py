@@ -191,7 +191,7 @@ class Sweeps:
 
         @portable
         def tangent(graph: Graph, variable: int, count: int, slopes: Floats, dots: Floats) -> None:
-            """Forward mode in two variables: each node gets rows (d cv, d cc), a column for each."""
+            """Forward mode in two variables: rows (d cv, d cc), with a column for each."""
             codes, start, operand, weight, _, _, _, variables = graph
             count = 1 if lanes == 1 else count
             dots[:] = 0.0

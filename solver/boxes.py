@@ -48,7 +48,8 @@ def _subtangent_bound(
     graph: Graph, row: Floats, x: Floats, bounds: Floats, whole: Ints, best: float
 ) -> float:
     """The subtangent's least value. Also cuts off the parts of the box where it is above `best`."""
-    bound, size = row[2], abs(row[2])
+    bound: float = row[2]
+    size = abs(bound)
     for k in range(graph.variables):
         drop = multiply((row[4 + k], row[4 + k]), (bounds[k, 0] - x[k], bounds[k, 1] - x[k]))[0]
         bound, size = bound + drop, size + abs(drop) + abs(row[4 + k] * x[k])
@@ -86,7 +87,7 @@ def _bound_boxes(
     verdicts: Floats,
     found: Floats,
 ) -> bool:
-    """Narrow the boxes in place and fill their verdicts. Returns whether `found` is a better point."""
+    """Narrow the boxes and fill their verdicts. Returns whether `found` is a better point."""
     nodes, size, objective, edges = (
         len(graph.code),
         graph.variables,

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..operations.graph import CONSTANT, LINEAR, VARIABLE, Floats
+from ..operations.graph import CONSTANT, LINEAR, VARIABLE, Floats, Ints
 from ..operations.intervals import MEET, STAIRS
 from ..operations.narrowing import EMPTY, PROPAGATE
 from .branching import SCORES, PseudoCosts
@@ -88,7 +88,7 @@ class LinearBounder:
         return outcome(nodes, verdicts, model.whole, cutoff, model.size, points)
 
     def _use_best(self, best: Best, ranges: Floats) -> tuple[float, float]:
-        """Bound the objective by the best value, and take planes at its point. Gives the cutoff too."""
+        """Use the best point for bounds and planes. Returns its value and the cutoff."""
         if best.x is not None and best.x is not self._best_x:
             self._best_x, values = best.x, np.empty(len(self.hints))
             NODE_VALUES.compiled(self.model.graph, best.x, values)
@@ -216,9 +216,9 @@ class LinearBounder:
             solution = programme.solution
         return bool(PROPAGATE.compiled(model.graph, ranges, model.whole, 10) != EMPTY)
 
-    def _fractional(self, solution: Floats) -> Floats:
+    def _fractional(self, solution: Floats) -> Ints:
         x = solution[: self.model.size]
-        return np.flatnonzero(self.model.integer & (np.abs(x - np.round(x)) > _INTEGRAL))  # type: ignore[return-value]
+        return np.flatnonzero(self.model.integer & (np.abs(x - np.round(x)) > _INTEGRAL))
 
     def _branch(
         self, ranges: Floats, solution: Floats | None, duals: Floats

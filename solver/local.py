@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -120,11 +121,11 @@ def _descend_constrained(at: _Evaluate, y: Floats, box: Floats, ranges: Floats) 
         [constraint("ineq", sides, [1.0, -1.0])] if sides[0].any() or sides[1].any() else []
     )
     constraints += [constraint("eq", [equal], [1.0])] if equal.any() else []
-    found = scipy.optimize.minimize(
+    slsqp: Any = functools.partial(scipy.optimize.minimize, method="SLSQP")
+    found = slsqp(
         lambda z: scale[0] * at(z * unit)[0][0],
         y / unit,
         jac=lambda z: scale[0] * at(z * unit)[1][0] * unit,
-        method="SLSQP",
         bounds=scipy.optimize.Bounds(*(box.T / unit)),
         constraints=constraints,
         options={"maxiter": 80, "ftol": 1e-11},
@@ -145,4 +146,4 @@ def _towards_feasible(
         if not (blocked & movable).any():
             break
         movable &= ~blocked
-    return np.clip(y + step, *box.T)  # type: ignore[no-any-return]
+    return np.clip(y + step, box[:, 0], box[:, 1])

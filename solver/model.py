@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..operations.derivatives import JACOBIAN, funnels
 from ..operations.graph import CONSTANT, LINEAR, Floats, Ints, ListBuilder, Operations
@@ -44,7 +46,7 @@ def minimisation(problem: Problem) -> Operations:
     return builder.finish([builder.linear([(objective, -1.0)]), *rows])
 
 
-def _whole_numbers(source: Operations, integer: Floats) -> Ints:
+def _whole_numbers(source: Operations, integer: NDArray[Any]) -> Ints:
     whole = [bool(flag) for flag in integer]
     for node in source.nodes[source.variables :]:
         numbers = node.weights if node.code == LINEAR else (node.parameter,)
@@ -57,7 +59,9 @@ def _whole_numbers(source: Operations, integer: Floats) -> Ints:
 class Model:
     """Points are judged on `written`, the list as the user wrote it. Bounds use `operations`."""
 
-    def __init__(self, written: Operations, box: Floats, ranges: Floats, integer: Floats) -> None:
+    def __init__(
+        self, written: Operations, box: Floats, ranges: Floats, integer: NDArray[Any]
+    ) -> None:
         self.written, self.ranges, self.integer = written, ranges, integer.astype(bool)
         self.size, self.given_box = len(box), box
         self.funnels = funnels(written)

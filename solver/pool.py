@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..operations.graph import Floats
+from ..operations.graph import Floats, Ints
 
 #: Past this size the search goes depth first, which adds only a node for each level.
 MAX_BYTES = 256 << 20
@@ -28,7 +28,7 @@ class Pool:
             self.bounds = np.resize(self.bounds, size)
         self.nodes[self.count : end], self.bounds[self.count : end], self.count = nodes, bounds, end
 
-    def _remove(self, chosen: Floats) -> None:
+    def _remove(self, chosen: Ints) -> None:
         """Fill the gaps from the end."""
         end = self.count - len(chosen)
         movers = np.setdiff1d(np.arange(end, self.count), chosen, assume_unique=True)
@@ -40,7 +40,7 @@ class Pool:
         )
 
     def take(self, count: int, dive: bool = False) -> tuple[Floats, Floats]:
-        """The nodes with the least bounds, or the newest if diving or full. Ties go to the newest."""
+        """The nodes with the least bounds, or the newest if diving or full. Ties: the newest."""
         bounds, count = self.bounds[: self.count], min(count, self.count)
         if dive or self.count > self.capacity - 2 * count:
             chosen = np.arange(self.count - count, self.count)

@@ -43,7 +43,7 @@ class Programme:
 
     def load(self, bounds: Floats, objective: int) -> None:
         """Minimise one column over the rows as they are now."""
-        rows, count = self.rows, int(self.rows.count[0])
+        rows, count = self.rows, int(self.rows.used[0])
         entries, costs = int(rows.start[count]), np.zeros(len(bounds))
         costs[objective] = 1.0
         self.bounds, self.loaded, self.column, self.cost = bounds, count, objective, 1.0
@@ -76,7 +76,7 @@ class Programme:
         self.basis = basis if basis.valid else None
 
     def add_new_rows(self) -> int:
-        rows, first, count = self.rows, self.loaded, int(self.rows.count[0])
+        rows, first, count = self.rows, self.loaded, int(self.rows.used[0])
         start, end = int(rows.start[first]), int(rows.start[count])
         if count > first:
             starts, columns = (

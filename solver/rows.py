@@ -26,9 +26,9 @@ _relax, _shape = dispatch.relax, dispatch.shape
 
 
 class Rows(NamedTuple):
-    """A sparse matrix by rows, with room to add more. `count` holds the rows in use."""
+    """A sparse matrix by rows, with room to add more. `used` holds how many there are."""
 
-    count: Ints
+    used: Ints
     start: Ints
     column: Ints
     value: Floats
@@ -64,16 +64,16 @@ def layout(graph: Graph, bounds: Floats) -> Ints:
 
 @inlined
 def _open(rows: Rows, node: int, low: float, high: float) -> None:
-    row = rows.count[0]
+    row = rows.used[0]
     rows.low[row], rows.high[row], rows.owner[row] = low, high, node
-    rows.start[row + 1], rows.count[0] = rows.start[row], row + 1
+    rows.start[row + 1], rows.used[0] = rows.start[row], row + 1
 
 
 @inlined
 def _term(rows: Rows, column: int, value: float) -> None:
-    end = rows.start[rows.count[0]]
+    end = rows.start[rows.used[0]]
     if value != 0.0:
-        rows.column[end], rows.value[end], rows.start[rows.count[0]] = column, value, end + 1
+        rows.column[end], rows.value[end], rows.start[rows.used[0]] = column, value, end + 1
 
 
 @portable
@@ -138,7 +138,7 @@ def _build_rows(
     graph: Graph, counts: Ints, is_column: Ints, bounds: Floats, hints: Floats, rows: Rows
 ) -> None:
     """`hints` has two points for each node: the parent's solution, and the best point."""
-    rows.count[0] = 0
+    rows.used[0] = 0
     for k in range(graph.variables, len(graph.code)):
         code = graph.code[k]
         if code == CONSTANT:
@@ -205,7 +205,7 @@ def _separate(graph: Graph, bounds: Floats, solution: Floats, rows: Rows) -> Non
             if (
                 excess > 1e-8 + 1e-7 * abs(value)
                 and abs(slopes[0]) < 1e8
-                and rows.count[0] < len(rows.low)
+                and rows.used[0] < len(rows.low)
             ):
                 _plane(rows, k, side, k, (a, b, c), slopes, offset, size)
 
@@ -220,7 +220,7 @@ def _safe_bound(
     sizes, bound, size = np.zeros(len(reduced)), 0.0, 0.0
     reduced[:] = 0.0
     reduced[column], sizes[column] = cost, abs(cost)
-    for row in range(min(rows.count[0], len(duals))):
+    for row in range(min(rows.used[0], len(duals))):
         dual = duals[row]
         term = dual * (rows.low[row] if dual > 0.0 else rows.high[row])
         if dual == 0.0 or not abs(term) < INF:

@@ -70,7 +70,9 @@ class Separation:
             return  # Undefined points would leave gaps in a separator's range.
         masks = structure.separators(source)
         everything = masks.get(top, 0)
-        connected, first, last = [not whole for whole in model.integer], {}, {}
+        connected = [not whole for whole in model.integer]
+        first: dict[int, int] = {}
+        last: dict[int, int] = {}
         for node in source.nodes[model.size :]:
             connected.append(
                 not node.jumps and node.guard < 0 and all(connected[k] for k in node.operands)
@@ -135,7 +137,7 @@ class Separation:
 
     def _point(self, found: dict[int, list[Answer]]) -> Floats | None:
         """Map the outermost optimum back to the variables."""
-        values = np.clip(0.0, *self.ranges.T)
+        values: Floats = np.clip(0.0, *self.ranges.T)
         for part in reversed(self.parts):
             ends = [answer.x for answer in found[part.node] if answer.x is not None]
             if len(ends) < len(found[part.node]):
@@ -144,7 +146,7 @@ class Separation:
             values[part.leaves] = (
                 ends[0] if part.direction else _reaching(part, ends, levels, values[part.node])
             )
-        return values[: self.model.size]  # type: ignore[no-any-return]
+        return values[: self.model.size]
 
 
 def _reaching(part: _Part, ends: list[Floats], levels: list[float], target: float) -> Floats:
@@ -156,7 +158,7 @@ def _reaching(part: _Part, ends: list[Floats], levels: list[float], target: floa
     )
 
     def point(share: float) -> Floats:
-        return np.clip((1.0 - share) * ends[0] + share * ends[1], *model.given_box.T)  # type: ignore[no-any-return]
+        return np.clip((1.0 - share) * ends[0] + share * ends[1], *model.given_box.T)
 
     def miss(share: float) -> float:
         return float(np.nan_to_num(model.evaluate(point(share), False)[0][0] - target))

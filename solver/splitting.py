@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..operations.graph import Floats
+from ..operations.graph import Floats, Ints
 from ..runtime.rules.floats import EPS, INF, floor, inlined, portable
 
 #: An unbounded range is split further and further out, up to here.
@@ -60,9 +60,9 @@ def split_point(low: float, high: float, wanted: float, whole: bool) -> float:
 
 
 def outcome(
-    nodes: Floats, verdicts: Floats, whole: Floats, cutoff: float, size: int, points: Floats
+    nodes: Floats, verdicts: Floats, whole: Ints, cutoff: float, size: int, points: Floats
 ) -> Outcome:
-    """Split the nodes that stay open. `verdicts` has for each its bound, the index and the place."""
+    """Split the nodes that stay open. A verdict is a bound, an index and a place."""
     bound, index, at = verdicts[:, 0], verdicts[:, 1].astype(int), verdicts[:, 2]
     closed = bound >= cutoff  # NaN never prunes
     stuck = ~closed & ((index == NO_SPLIT) | np.isnan(at))

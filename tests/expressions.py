@@ -80,5 +80,6 @@ def mcpp(text, point, lower, upper, multivariate=False):
     y = pymcpp.McCormick(y)  # x - x is a float
     return types.SimpleNamespace(
         lower=y.l, upper=y.u, cv=y.cv, cc=y.cc,
-        cv_subgradient=np.resize(y.cvsub or 0.0, len(x)), cc_subgradient=np.resize(y.ccsub or 0.0, len(x)),
+        cv_subgradient=np.resize(y.cvsub or 0.0, len(x)),
+        cc_subgradient=np.resize(y.ccsub or 0.0, len(x)),
     )  # fmt: skip

@@ -48,9 +48,10 @@ class _Writer:
             return self.pick("a", "b", "c", "1.5", f"{array}[{self.index(loops)}]", "x[1]")
         p, q = self.scalar(loops, depth - 1), self.scalar(loops, depth - 1)
         return self.pick(
-            p, f"({p} + {q})", f"({p} - {q})", f"0.3 * {p} * {q}", f"np.sin({p})", f"np.sum({array})",
-            f"max({p}, {q})", f"({p} if {self.test(loops)} else {q})", f"pick({p}, {q})",
-            f"pick({p}, {q}, True)", f"({p} + 0.1 * bump({array}, {q}))", f"({p} - 2 * {q} + {q})",
+            p, f"({p} + {q})", f"({p} - {q})", f"0.3 * {p} * {q}", f"np.sin({p})",
+            f"np.sum({array})", f"max({p}, {q})", f"({p} if {self.test(loops)} else {q})",
+            f"pick({p}, {q})", f"pick({p}, {q}, True)",
+            f"({p} + 0.1 * bump({array}, {q}))", f"({p} - 2 * {q} + {q})",
         )  # fmt: skip
 
     def test(self, loops):

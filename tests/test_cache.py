@@ -3,6 +3,11 @@
 import concurrent.futures
 import os
 import sys
+import threading
+
+import pytest
+
+from subtangent.runtime.compiled.jit import compiling
 
 SCRIPT = """
     import sys, subtangent, model
@@ -53,3 +58,13 @@ def test_rule_codes_do_not_depend_on_the_order_of_imports(folder):
         "import subtangent.format1",
     )
     assert len({folder.python(first + listing) for first in firsts}) == 1
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_a_long_compile_says_so_only_on_a_terminal(terminal, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    with compiling("a model"):
+        for timer in threading.enumerate():
+            if isinstance(timer, threading.Timer):
+                timer.join()
+    assert ("compiling a model" in capsys.readouterr().err) == terminal

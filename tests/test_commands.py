@@ -41,7 +41,8 @@ def test_generated_code_is_readable_and_stands_alone(folder):
     assert "side effect" not in folder.subtangent("generate", "model.py").stdout
     source = (folder.path / "model_mc.py").read_text()
     assert re.match(
-        r"# Generated.*\n# source:  model.py \(sha256 \w{64}\)\n# command: subtangent generate model.py\n# format:  1\n",
+        r"# Generated.*\n# source:  model.py \(sha256 \w{64}\)\n"
+        r"# command: subtangent generate model.py\n# format:  1\n",
         source,
     )
     functions = {
@@ -68,7 +69,8 @@ def test_a_debugger_steps_through_the_reverse_sweep(folder):
     shutil.copy(ROOT / "samples" / "paper_mc.py", folder.path)
     printed = folder.python("""
         import io, pdb, paper_mc
-        keys = io.StringIO("import paper_mc\\nbreak paper_mc.example_reverse_sweep\\nc\\nn\\nn\\np result_bar\\nc\\n")
+        stop = f"break paper_mc.py:{paper_mc.example_reverse_sweep.__code__.co_firstlineno + 3}"
+        keys = io.StringIO("\\n".join([stop, "c", "n", "p result_bar", "c"]))
         pdb.Pdb(stdin=keys).runcall(paper_mc.example.adjoint, [0, 0], -1, 1)
     """)
     assert "slopes[0].T @ result_bar" in printed and "Adjoints([[1.0, 0.0, 0.0, 1.0]])" in printed
@@ -162,7 +164,7 @@ def test_only_the_top_level_code_that_is_needed_runs(folder):
     [
         "\ufeffdef f(x):\r\n\tif True:\r\n\t\treturn (2 *\r\n x)  # é\r\n".encode(),
         "# coding: cp1252\ndef f(é):\n    return 2 * é".encode("cp1252"),
-        "def f(x): s = '''a\n# b'''; return len(s) * x * 0.4 \\\n + 0  # \x1b[2J\x0c\u2028 x\n".encode(),
+        "def f(x): s = '''a\n# b'''; return len(s)*x*0.4 \\\n + 0 #\x1b[2J\x0c\u2028 x\n".encode(),
     ],
     ids=["bom, crlf and tabs", "coding line", "awkward text"],
 )

@@ -55,7 +55,7 @@ def test_arguments_and_earlier_results_never_change(backend):
         (([0, 0], [-1, math.nan], 1), r"z\[1\]: the lower bound is NaN"),
         (([0, 0], [2, 0], [1, 1]), r"z\[0\]: the lower bound 2.0 is above"),
         (([0.0, 3.0], [-1.0, -1.0], [1.0, 1.0]), r"z\[1\]: the point 3.0 is outside"),
-        (([0, 0], [0, 0, 0], 1), r"`z` has shape \(3,\)"),
+        (([0, 0], [0, 0, 0], 1), r"has shape \(3,\), but `z` has \(2,\)"),
         ((["a", "b"], 0, 1), "not a real number"),
         (([1j, 0], -1, 1), "not a real number"),
     ],
@@ -146,7 +146,7 @@ def test_a_named_backend_says_why_it_cannot_run():
         relaxed.using("compiled").bounds([0], 1)
     # "auto" finds this too long for Python, cannot compile it, and records it.
     assert relaxed.bounds(np.zeros(120_000), 1) == (0, 240_000)
-    assert [plan.backend for plan in relaxed._engine.state().plans.values()] == ["operations"]
+    assert [plan.backends[0] for plan in relaxed._engine.state().plans.values()] == ["operations"]
 
 
 def test_integers_that_overflow_are_not_compiled_wrongly():
@@ -160,7 +160,7 @@ def test_integers_that_overflow_are_not_compiled_wrongly():
 def test_auto_compiles_a_long_loop():
     relaxed, ones = subtangent.relax(paper_mc.f.__wrapped__), np.ones(300_000)
     assert relaxed.adjoint(ones, ones, ones).cv == pytest.approx(len(ones))
-    assert [plan.backend for plan in relaxed._engine.state().plans.values()] == ["compiled"]
+    assert [plan.backends[0] for plan in relaxed._engine.state().plans.values()] == ["compiled"]
 
 
 def test_eight_threads_share_one_function(backend):

@@ -74,8 +74,8 @@ def test_pyomo_operators_and_integer_ordering(tmp_path):
     for k in (1, 3, 5, 7):
         x[k].domain = pyo.Integers
     model.shared = pyo.Expression(expr=x[0] * x[1] / 10)
-    unary = "log log10 exp sqrt sin cos tan asin acos atan sinh cosh tanh asinh atanh floor ceil".split()
-    terms = [getattr(pyo, name)(model.shared) for name in unary]
+    unary = "log log10 exp sqrt sin cos tan asin acos atan sinh cosh tanh asinh atanh".split()
+    terms = [getattr(pyo, name)(model.shared) for name in [*unary, "floor", "ceil"]]
     terms += [
         pyo.acosh(x[2] + 1),
         abs(-x[3]),

@@ -54,7 +54,7 @@ def test_a_row_outside_the_domain_spoils_no_other():
 def test_threads_and_a_fork_give_the_same_batch(folder):
     printed = folder.python("""
         import os, numpy as np, subtangent
-        f = subtangent.relax(lambda x: np.sum(np.sin(x[1:] * x[:-1]))).using("operations", threads=4)
+        f = subtangent.relax(lambda x: np.sum(np.sin(x[1:] * x[:-1]))).using("operations", 4)
         points = np.random.default_rng(0).uniform(1, 2, (5000, 10))
         one, four = f.using("operations", 1).batch(points, 1, 2).cv, f.batch(points, 1, 2).cv
         if os.fork() == 0:

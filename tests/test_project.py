@@ -94,7 +94,8 @@ def test_examples_in_the_docs(page, folder):
     if sessions := blocks(page, "pycon"):
         folder.write("sessions.txt", "\n".join(sessions))
         folder.python(
-            "import doctest, sys\nsys.exit(doctest.testfile('sessions.txt', False, optionflags=doctest.ELLIPSIS).failed)"
+            "from doctest import ELLIPSIS, testfile\n"
+            "raise SystemExit(testfile('sessions.txt', False, optionflags=ELLIPSIS).failed)"
         )
     for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / link).exists(), link

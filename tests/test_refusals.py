@@ -45,7 +45,8 @@ def test_refused_at_its_line(name):
 
 
 def test_one_run_reports_every_refusal_with_a_caret():
-    source = "def g(v):\n    return v % 3\ndef f(x):\n    a = 1 + divmod(x, 3)\n    return g(a) + x // 3\n"
+    source = "def g(v):\n    return v % 3\n"
+    source += "def f(x):\n    a = 1 + divmod(x, 3)\n    return g(a) + x // 3\n"
     with pytest.raises(subtangent.UnsupportedCode) as caught:
         subtangent.relax(module_from(source).f)
     message = str(caught.value)

@@ -137,6 +137,12 @@ def test_undefined_points_are_infeasible():
     )
 
 
+def test_an_optimum_where_the_users_code_has_no_value():
+    result = subtangent.minimize(lambda x: x[0] - x[0] * math.log(x[0]), [(0, 1)])
+    assert_proves(result, 0)
+    assert result.x[0] > 0
+
+
 def test_a_false_report_of_infeasibility_prunes_nothing(monkeypatch):
     monkeypatch.setattr(
         highspy.Highs, "getModelStatus", lambda self: highspy.HighsModelStatus.kInfeasible

@@ -154,8 +154,13 @@ def lower_if(b: Builder, node: Node) -> None:
 def _changed_roots(b: Builder, node: Node, before: Facts, since: int) -> list[str]:
     """Names from before the branch that lead to every older object that it changes."""
     roots: set[str] = set()
-    rebound = {b.local(name) for part in node.walk(False) if part.kind != "update" for name in
-               (part.binds if part.kind == "assign" else syntax.target_names(part.children[0]) if part.kind in ("for", "walrus") else ())}  # fmt: skip
+    binders = [part for part in node.walk(False) if part.kind in ("assign", "for", "walrus")]
+    rebound = {
+        b.local(name)
+        for part in binders
+        for target in (part.children[:-1] if part.kind == "assign" else part.children[:1])
+        for name in syntax.target_names(target)
+    }
     for sites, root in b.changes[since:]:
         if root in before and root not in rebound:
             roots.add(root)

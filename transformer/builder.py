@@ -39,7 +39,8 @@ class Builder:
             definition,
             key,
         )
-        self.mc, self.tape = analysis.module.mc, analysis.module.tape
+        self.mc: str = analysis.module.mc
+        self.tape: str = analysis.module.tape
         self.facts: Facts = {}
         self.locals = set(definition.node.locals)
         self.taken = identifiers(definition.node) | analysis.reserved
@@ -91,7 +92,7 @@ class Builder:
                 return name
 
     def level_name(self, stem: str, level: int) -> str:
-        """A name that is reused by one branch or loop after another, but not by those nested in it."""
+        """A name that one branch or loop after another reuses, but not those nested in it."""
         name = f"{stem}{level + 1 if level else ''}"
         while name in self.taken:
             name += "_"

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from . import expressions, library, statements
+from . import expressions, handlers, library, statements
 from .activity import ACTIVE, CONSTANT, MIXED, OUTSIDE, Fact
 from .builder import Builder, Operand
 from .code import Call
@@ -117,7 +117,7 @@ def _method(
             b.change(owner.fact, CONSTANT, root_name(callee))
         value = _on_constants(b, node, function, arguments)
         return expressions.made_here(b, node, value) if method in library.DRAWS else value
-    if f"numpy.{method}" in library.HANDLERS and hasattr(np.ndarray, method) and method != "sort":
+    if f"numpy.{method}" in handlers.HANDLERS and hasattr(np.ndarray, method) and method != "sort":
         return library.apply(
             b, node, f"numpy.{method}", [owner, *arguments], [callee, *node.children[1:]]
         )
@@ -126,7 +126,7 @@ def _method(
             checked = b.constant(callee, owner, "", "")
             function = expressions.as_written(b, callee, [checked], Fact())
             return _on_constants(b, node, function, arguments)
-        return library.refuse_function(b, node, f".{method}")
+        return handlers.refuse_function(b, node, f".{method}")
     return _unknown(b, node, function, arguments)
 
 

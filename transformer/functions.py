@@ -22,7 +22,7 @@ _CONSTANT_ANNOTATION = re.compile(
     r"""(\[.*\])?\]?(\s*\|\s*None)?['"]?""",
     re.DOTALL,
 )
-_QUIET = ("numpy.errstate", "warnings.catch_warnings")
+_QUIET = (Library("numpy.errstate"), Library("warnings.catch_warnings"))
 
 
 def default_variables(definition: Definition) -> list[str]:
@@ -85,7 +85,7 @@ class Analysis:
             names += [self.names.fresh(f"{stem}_{part}_sweep") for part in ("forward", "reverse")]
             self.names.taken.add(names[0])
             self.reserved.update(names)
-            self.sweeps[key] = Sweep(f"`{name}`", *names)
+            self.sweeps[key] = Sweep(f"`{name}`", names[0], names[1], names[2])
         return self.sweeps[key]
 
     def transform(
@@ -177,7 +177,7 @@ class Analysis:
 
 def _is_quiet(b: Builder, statement: Node) -> bool:
     return all(
-        part.kind == "call" and b.reference(part.children[0]) in map(Library, _QUIET)
+        part.kind == "call" and b.reference(part.children[0]) in _QUIET
         for part in statement.children[:-1]
     )
 

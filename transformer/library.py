@@ -1,14 +1,12 @@
-"""The library functions that may be applied to variables, and what each one becomes."""
+"""Lower calls of library functions: those that compute, move values, or only ask about them."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
-from ..runtime.rules.registry import RULES
-from ..runtime.steps import ELEMENTALS
-from . import branching, calls, comprehensions, expressions, rewrites, syntax
+from . import branching, calls, comprehensions, expressions, handlers, rewrites, syntax
 from .activity import ACTIVE, CONSTANT, MIXED, OUTSIDE, Fact
 from .builder import Builder, Operand
 from .effects import MUTATING_FUNCTIONS, is_pure
@@ -17,394 +15,6 @@ from .syntax import Node
 
 #: Methods of random generators, whose results are new arrays.
 DRAWS = ("normal", "uniform", "random", "standard_normal", "rand", "randn")
-_FLOAT_TYPES = ("builtins.float", "numpy.float64", "numpy.double", "numpy.float_")
-_NO_INDEX = "Its result is an index or an order. Use min, max or np.where."
-_ADVICE = {
-    **dict.fromkeys(["argmax", "argmin", "argsort", "nonzero", "searchsorted", "index"], _NO_INDEX),
-    **dict.fromkeys(["sort", "median", "partition"], "Write it with np.sort, or with min and max."),
-    "einsum": "Write it with `@`, broadcasting and np.sum.",
-    "piecewise": "Write it with np.where.",
-    **dict.fromkeys(["mod", "fmod", "remainder", "divmod"], "Write x - c * np.floor(x / c)."),
-    **dict.fromkeys(
-        ["arctan2", "atan2"], "Write np.arctan(y / x) on a box where x keeps its sign."
-    ),
-    **dict.fromkeys(["range", "arange", "zeros", "ones", "eye"], "Sizes and counts are constants."),
-    **dict.fromkeys(["inv", "det", "lstsq"], "Write the formula out, or keep the matrix constant."),
-    "interp": "Write the segments as a sum of slope * np.clip(x, left, right).",
-    "floor_divide": "Write np.floor(x / c).",
-}
-
-
-@dataclass
-class Arguments:
-    """A library call with its arguments lowered and named."""
-
-    b: Builder
-    node: Node
-    dotted: str
-    values: dict[str, Operand]
-    nodes: dict[str, Node]
-    share: bool
-
-    def __getitem__(self, name: str) -> Operand:
-        return self.values[name]
-
-    def constant(self, name: str, default: str = "None") -> Operand:
-        if name not in self.values:
-            return Operand(default)
-        what = f"the argument `{name}` of {self.dotted.removeprefix('builtins.')}"
-        return self.b.constant(self.nodes[name], self[name], what, "It must be a constant.")
-
-    def step(
-        self, operation: str, *operands: Operand, form: str = "routine", boolean: bool = False
-    ) -> Operand:
-        return self.b.step(self.node, operation, operands, form, boolean, self.share)
-
-    def kept(self, result: Operand, axis: Operand) -> Operand:
-        """Apply `keepdims`."""
-        keep, data = self.constant("keepdims", "False"), next(iter(self.values.values()))
-        if keep.text == "False":
-            return result
-        kept = f"{self.b.mc}.keep_axis({result.text}, {data.text}, {axis.text})"
-        text = kept if keep.text == "True" else f"({kept} if {keep.text} else {result.text})"
-        return replace(result, text=text)
-
-
-Handler = Callable[[Arguments], Operand]
-#: dotted name -> the names of its parameters (optional ones end in ?), and its handler
-HANDLERS: dict[str, tuple[list[str], Handler]] = {}
-_ELEMENTWISE: set[str] = set()
-
-
-def _declare(names: str, parameters: str, handler: Handler, elementwise: bool = False) -> None:
-    for name in names.replace("np.", "numpy.").split():
-        HANDLERS[name] = parameters.split(), handler
-        if elementwise:
-            _ELEMENTWISE.add(name)
-
-
-def _unary(names: str, operation: str, form: str = "unary") -> None:
-    _declare(names, "x", lambda a: a.step(operation, a["x"], form=form), True)
-
-
-def _binary(names: str, operation: str, form: str = "binary", parameters: str = "x y") -> None:
-    boolean = operation in syntax.COMPARISONS.values()
-
-    def handler(a: Arguments) -> Operand:
-        return a.step(
-            operation, *map(a.__getitem__, parameters.split()), form=form, boolean=boolean
-        )
-
-    _declare(
-        names, parameters, handler, operation not in ("dot", "matmul", "outer", "polyval", "cross")
-    )
-
-
-def _operator(names: str, operator: str) -> None:
-    def handler(a: Arguments) -> Operand:
-        x, y = a["x"], a["y"]
-        if a.dotted.startswith("numpy.") and operator in "+*":  # lists are arrays here
-            x = replace(x, text=f"{a.b.mc}.asarray({x.text})")
-        return expressions.operate(a.b, a.node, operator, x, y, a.share)
-
-    _declare(names, "x y", handler, operator != "@")
-
-
-def _along_first_axis(operation: str) -> Handler:
-    form = "unary" if operation == "total" else "routine"
-    return lambda a: a.step(operation, a["a"], a.constant("axis", "0"), form=form)
-
-
-def _reduction(
-    names: str, operation: str, parameters: str = "a axis? dtype? out? keepdims?"
-) -> None:
-    def handler(a: Arguments) -> Operand:
-        axis = a.constant("axis")
-        if "keepdims" in a.values:
-            a.values["a"] = a.b.named(a["a"])
-        extra = [a.constant("ddof", "0")] if "ddof?" in parameters else []
-        form = "unary" if operation == "total" else "routine"
-        return a.kept(a.step(operation, a["a"], axis, *extra, form=form), axis)
-
-    _declare(names, parameters, handler)
-
-
-for _rule in RULES:
-    if _rule.name in ELEMENTALS and _rule.spellings:
-        _unary(" ".join(_rule.spellings), _rule.name)
-_unary("np.negative operator.neg", "neg")
-_unary("np.exp2 math.exp2 scipy.special.exp2", "exp2")
-_unary("np.floor math.floor", "floor")
-_unary("np.ceil math.ceil", "ceil")
-_unary("np.rint", "rint")
-_unary("np.sign", "sign", "routine")
-_unary("np.trunc np.fix math.trunc", "trunc", "routine")
-_operator("np.add operator.add", "+")
-_operator("np.subtract operator.sub", "-")
-_operator("np.multiply operator.mul", "*")
-_operator("np.divide np.true_divide operator.truediv", "/")
-_operator("np.power np.pow np.float_power math.pow builtins.pow operator.pow", "**")
-_operator("np.matmul operator.matmul", "@")
-_binary("np.maximum np.fmax", "maximum")
-_binary("np.minimum np.fmin", "minimum")
-_binary("np.logaddexp", "logaddexp")
-_binary("np.hypot", "hypot", "routine")
-_binary("subtangent.lmtd", "lmtd", parameters="a b")
-_binary("np.dot", "dot", "routine", "a b")
-_binary("np.outer", "outer", "routine", "a b")
-_binary("np.polyval", "polyval", "routine", "p x")
-for _name in syntax.COMPARISONS.values():
-    _binary(f"np.{_name}", _name, "routine")
-_reduction("np.sum", "total")
-_reduction("np.prod", "prod")
-for _name, _step in {
-    "add": "total",
-    "multiply": "prod",
-    "maximum": "amax",
-    "minimum": "amin",
-}.items():
-    _declare(f"np.{_name}.reduce", "a axis?", _along_first_axis(_step))
-_reduction("np.mean", "mean")
-_reduction("np.cumsum", "cumsum")
-_reduction("np.cumprod", "cumprod")
-_reduction("np.max np.amax", "amax", "a axis? out? keepdims?")
-_reduction("np.min np.amin", "amin", "a axis? out? keepdims?")
-_reduction("np.var", "var", "a axis? dtype? out? ddof? keepdims?")
-_reduction("np.std", "std", "a axis? dtype? out? ddof? keepdims?")
-_reduction("scipy.special.logsumexp", "logsumexp", "a axis? out? keepdims?")
-
-
-def _scaled(names: str, factor: str) -> None:
-    _declare(names, "x", lambda a: a.step("mul", a["x"], Operand(factor), form="binary"), True)
-
-
-_scaled("np.deg2rad np.radians math.radians", "0.017453292519943295")
-_scaled("np.rad2deg np.degrees math.degrees", "57.29577951308232")
-_scaled("np.positive np.real", "1")
-
-
-def _truth(a: Arguments, name: str) -> Operand:
-    if a[name].fact.boolean:
-        return a[name]
-    return a.step("not_equal", a[name], Operand("0"), boolean=True)
-
-
-def _logical(names: str, operation: str) -> None:
-    def handler(a: Arguments) -> Operand:
-        return a.step(operation, _truth(a, "x"), _truth(a, "y"), form="binary", boolean=True)
-
-    _declare(names, "x y", handler, True)
-
-
-def _quantifier(names: str, operation: str, empty: str) -> None:
-    def handler(a: Arguments) -> Operand:
-        truths = _truth(a, "a")
-        if "axis" in a.values:
-            return a.step(operation, truths, a.constant("axis"), boolean=True)
-        padded = replace(truths, text=f"{a.b.mc}.padded({truths.text}, {empty})")
-        return a.step(operation, padded, Operand("None"), boolean=True)
-
-    _declare(names, "a axis?", handler)
-
-
-def _log(a: Arguments) -> Operand:
-    if "base" in a.values:
-        return a.step("log_base", a["x"], a["base"])
-    return a.step("log", a["x"], form="unary")
-
-
-def _round(a: Arguments) -> Operand:
-    if not {"decimals", "ndigits"} & a.values.keys():
-        return a.step("rint", a["a"], form="unary")
-    if "ndigits" in a.values:
-        advice = "Use np.round, which rounds x * 10**digits."
-        return a.b.refuse(a.node, "the built-in round with digits rounds in decimal", advice)
-    return a.step("round_to", a["a"], a.constant("decimals"))
-
-
-def _clip(a: Arguments) -> Operand:
-    result = a["a"]
-    for operation, names in (("maximum", ("a_min", "min")), ("minimum", ("a_max", "max"))):
-        for name in names:
-            if name in a.values and a[name].text != "None":
-                bound = a[name]
-                if not a.b.level(bound) and a.nodes[name].kind in (
-                    "name",
-                    "attribute",
-                    "subscript",
-                ):
-                    infinity = "-" * (operation == "maximum") + f"{a.b.mc}.INF"
-                    bound = Operand(f"{infinity} if {bound.text} is None else {bound.text}")
-                result = a.b.step(a.node, operation, [result, bound], "binary")
-    return result
-
-
-def _norm(a: Arguments) -> Operand:
-    axis, order = a.constant("axis"), a.constant("ord")
-    if "keepdims" in a.values:
-        a.values["x"] = a.b.named(a["x"])
-    if order.text.strip("'\"") in ("None", "fro"):
-        return a.kept(a.step("norm", a["x"], axis), axis)
-    return a.kept(a.step("vector_norm", a["x"], order, axis), axis)
-
-
-def _average(a: Arguments) -> Operand:
-    if "weights" not in a.values:
-        return a.step("mean", a["a"], a.constant("axis"))
-    if "axis" in a.values:
-        return refuse_function(a.b, a.node, "np.average with both weights and an axis")
-    weights = a.b.named(replace(a["weights"], text=f"{a.b.mc}.asarray({a['weights'].text})"))
-    weighted = a.step("mul", a["a"], weights, form="binary")
-    sums = [a.step("total", x, Operand("None"), form="unary") for x in (weighted, weights)]
-    return a.step("div", *sums, form="binary")
-
-
-def _builtin_total(operation: str, operator: str) -> Handler:
-    def handler(a: Arguments) -> Operand:
-        form = "unary" if operation == "total" else "routine"
-        total = a.step(operation, a["a"], Operand("0"), form=form)
-        if "start" not in a.values:
-            return total
-        return expressions.operate(a.b, a.node, operator, a["start"], total, a.share)
-
-    return handler
-
-
-def _converted(function: str, copies: bool) -> Handler:
-    """np.array and the like, which here must keep values that depend on variables."""
-
-    def handler(a: Arguments) -> Operand:
-        data = next(iter(a.values.values()))
-        name = "floats" if function == "asarray" and "dtype" in a.values else function
-        fact = Fact(a.b.level(data), frozenset() if copies else data.fact.sites)
-        fact = replace(fact, sites=fact.sites | a.b.site(a.node))
-        fact = replace(
-            fact, boolean=data.fact.boolean and "dtype" not in a.values and name != "scalar"
-        )
-        text = f"{a.b.mc}.{name}({data.text})"
-        if name == "array" and "dtype" in a.values and a.b.level(data) < ACTIVE:
-            text = f"{a.b.mc}.floats({text})"
-        return Operand(text, fact, data.effect)
-
-    return handler
-
-
-def _integer(a: Arguments) -> Operand:
-    if a["x"].fact.boolean:
-        return replace(a["x"], fact=replace(a["x"].fact, boolean=False))
-    if a.b.level(a["x"]) == ACTIVE:
-        return a.step("trunc", a["x"])
-    return Operand(f"{a.b.verbatim(a.node.children[0])}({a.constant('x').text})")
-
-
-def _full(a: Arguments) -> Operand:
-    like = "a" in a.values
-    shape = f"{a.b.mc}.asarray({a['a'].text}).shape" if like else a.constant("shape").text
-    fact = Fact(max(a.b.level(a["fill_value"]), MIXED), a.b.site(a.node))
-    return Operand(f"{a.b.mc}.full({shape}, {a['fill_value'].text})", fact)
-
-
-def _xlogy(a: Arguments) -> Operand:
-    if a["x"].text == a["y"].text:
-        return a.step("xlogx", a["x"], form="unary")
-    return a.step("mul", a["x"], a.step("log", a["y"], form="unary"), form="binary")
-
-
-def _with_constants(names: str, operation: str, parameters: str, form: str = "routine") -> None:
-    first, *rest = parameters.split()
-
-    def handler(a: Arguments) -> Operand:
-        return a.step(operation, a[first], *map(a.constant, rest), form=form)
-
-    _declare(names, parameters, handler, True)
-
-
-def _arrhenius(a: Arguments) -> Operand:
-    if not a.b.level(a["k"]):
-        return a.step("arrhenius", a["t"], a["k"], form="binary")
-    ratio = a.step("div", a["k"], a["t"], form="binary")
-    return a.step("exp", a.step("neg", ratio, form="unary"), form="unary")
-
-
-def _sorted(a: Arguments) -> Operand:
-    result = a.step("sort", a["a"])
-    return replace(result, text=f"{a.b.mc}.listed({result.text})")
-
-
-def _trapezoid(a: Arguments) -> Operand:
-    widths = a.values.get("dx", Operand("1.0"))
-    if "x" in a.values and a["x"].text != "None":
-        widths = a.step("diff", a["x"], Operand("1"), Operand("-1"))
-    return a.step("trapezoid", a["y"], widths)
-
-
-def _peak_to_peak(a: Arguments) -> Operand:
-    data, axis = a.b.named(a["a"]), a.constant("axis")
-    return a.step("sub", a.step("amax", data, axis), a.step("amin", data, axis), form="binary")
-
-
-def _softmax(a: Arguments) -> Operand:
-    data, axis = a.b.named(a["x"]), a.constant("axis")
-    total = a.step("logsumexp", data, axis)
-    kept = replace(total, text=f"{a.b.mc}.keep_axis({total.text}, {data.text}, {axis.text})")
-    return a.step("exp", a.step("sub", data, kept, form="binary"), form="unary")
-
-
-_logical("np.logical_and", "minimum")
-_logical("np.logical_or", "maximum")
-_quantifier("np.all builtins.all", "amin", "1.0")
-_quantifier("np.any builtins.any", "amax", "0.0")
-_with_constants("np.heaviside", "heaviside", "x h0")
-_with_constants("subtangent.within", "within", "x low high")
-_declare("subtangent.arrhenius", "t k", _arrhenius, True)
-_declare("math.log", "x base?", _log, True)
-_declare("np.round np.around", "a decimals?", _round, True)
-_declare("builtins.round", "a ndigits?", _round)
-_declare("np.clip", "a a_min? a_max? out? min? max?", _clip, True)
-_declare("np.linalg.norm scipy.linalg.norm", "x ord? axis? keepdims?", _norm)
-_declare("np.average", "a axis? weights?", _average)
-_declare("builtins.sum math.fsum", "a start?", _builtin_total("total", "+"))
-_declare("math.prod", "a start?", _builtin_total("prod", "*"))
-_declare("np.array np.copy", "object dtype?", _converted("array", True))
-_declare("np.astype", "object dtype", _converted("array", True))
-_declare("np.asarray np.asanyarray np.asfarray", "a dtype?", _converted("asarray", False))
-_declare(" ".join(_FLOAT_TYPES), "x", _converted("scalar", True), True)
-_declare("builtins.int", "x", _integer)
-_declare("builtins.bool", "x", lambda a: a.step("truth", a["x"], boolean=True))
-_declare("np.full", "shape fill_value dtype?", _full)
-_declare("np.full_like", "a fill_value dtype?", _full)
-_declare("scipy.special.xlogy", "x y", _xlogy, True)
-_declare("scipy.special.softmax", "x axis?", _softmax)
-_declare("np.trace", "a", lambda a: a.step("trace", a["a"]))
-_declare("np.sort", "a", lambda a: a.step("sort", a["a"]))
-_declare("builtins.sorted", "a", _sorted)
-_declare("np.trapezoid np.trapz scipy.integrate.trapezoid", "y x? dx?", _trapezoid)
-_declare("np.ptp", "a axis?", _peak_to_peak)
-_binary("np.cross", "cross", "routine", "a b")
-_declare(
-    "np.logical_not",
-    "x",
-    lambda a: a.step("sub", Operand("1"), _truth(a, "x"), form="binary", boolean=True),
-    True,
-)
-_declare(
-    "np.inner",
-    "a b",
-    lambda a: a.step("dot", a["a"], replace(a["b"], text=f"{a.b.mc}.asarray({a['b'].text}).T")),
-)
-_declare(
-    "np.diff",
-    "a n? axis?",
-    lambda a: a.step("diff", a["a"], a.constant("n", "1"), a.constant("axis", "-1")),
-)
-_declare(
-    "np.linalg.solve scipy.linalg.solve", "a b", lambda a: a.step("solve", a.constant("a"), a["b"])
-)
-_declare(
-    "math.dist",
-    "p q",
-    lambda a: a.step("norm", a.step("sub", a["p"], a["q"], form="binary"), Operand("None")),
-)
 
 
 def _names(text: str) -> frozenset[str]:
@@ -439,9 +49,9 @@ _SHALLOW = _names("builtins.list builtins.tuple builtins.dict copy.copy")
 #: Functions that ask only about shapes, or, through an example, about types.
 _SHAPE_QUERIES = _names("builtins.len np.shape np.ndim np.size")
 _TYPE_QUERIES = _names(
-    "builtins.isinstance builtins.type builtins.hasattr builtins.callable np.isscalar np.zeros_like "
-    "np.ones_like np.empty_like np.isnan np.isinf np.isfinite np.iterable np.iscomplexobj "
-    "np.isrealobj math.isnan math.isinf math.isfinite"
+    "builtins.isinstance builtins.type builtins.hasattr builtins.callable np.isscalar "
+    "np.zeros_like np.ones_like np.empty_like np.isnan np.isinf np.isfinite np.iterable "
+    "np.iscomplexobj np.isrealobj math.isnan math.isinf math.isfinite"
 )
 _SPECIAL = _names("builtins.min builtins.max builtins.map functools.reduce np.where math.hypot")
 
@@ -450,7 +60,7 @@ _SPECIAL = _names("builtins.min builtins.max builtins.map functools.reduce np.wh
 def known_names() -> dict[str, list[str]]:
     """The dotted names above, under each `__name__` that their function may have."""
     known: dict[str, list[str]] = {}
-    every = sorted({*HANDLERS, *_MOVING, *_SHAPE_QUERIES, *_TYPE_QUERIES, *_SPECIAL})
+    every = sorted({*handlers.HANDLERS, *_MOVING, *_SHAPE_QUERIES, *_TYPE_QUERIES, *_SPECIAL})
     for dotted in [*every, "subtangent.relax"]:
         known.setdefault(dotted.rpartition(".")[2], []).append(dotted)
     return known
@@ -462,21 +72,13 @@ def is_elementwise(b: Builder, node: Node, keys: set[str]) -> bool:
         return True
     if node.kind == "call":
         callee = b.reference(node.children[0])
-        if not isinstance(callee, Library) or callee.dotted not in _ELEMENTWISE | {"numpy.where"}:
+        if not isinstance(callee, Library) or callee.dotted not in handlers.ELEMENTWISE | {
+            "numpy.where"
+        }:
             return False
     elif node.kind not in ("chain", "unary", "compare") or "@" in node.operators:
         return False
     return all(is_elementwise(b, child, keys) for child in node.children)
-
-
-def refuse_function(b: Builder, node: Node, name: str) -> Operand:
-    advice = _ADVICE.get(
-        name.rpartition(".")[2],
-        "Write it with supported functions, or register it with subtangent.elemental.",
-    )
-    shown = name.removeprefix("builtins.")
-    reason = f"`{shown}` has no rule for a value that depends on a variable"
-    return b.refuse(node, reason, advice + b.data_hint(node))
 
 
 def constant_argument(b: Builder, argument: Node, value: Operand, name: str) -> Operand:
@@ -519,7 +121,7 @@ def lower(b: Builder, node: Node, dotted: str, share: bool) -> Operand:
                 operator, neutral = ("*", "1") if dotted == "math.prod" else ("+", "0")
                 start = arguments[1] if arguments[1:] else syntax.literal(node, neutral)
                 return comprehensions.accumulated(b, arguments[0], operator, start)
-    values = expressions.lower_all(b, arguments, dotted in _ELEMENTWISE)
+    values = expressions.lower_all(b, arguments, dotted in handlers.ELEMENTWISE)
     if dotted in _MOVING:
         return _moved(b, node, dotted, values)
     if dotted in _TYPE_QUERIES and values and b.level(values[0]):
@@ -528,10 +130,10 @@ def lower(b: Builder, node: Node, dotted: str, share: bool) -> Operand:
         return _on_constants(b, node, dotted, values)
     if dotted in ("builtins.min", "builtins.max", "math.hypot"):
         return _of_many(b, node, dotted, values)
-    if dotted in HANDLERS:
+    if dotted in handlers.HANDLERS:
         return apply(b, node, dotted, values, arguments, share)
     if max(map(b.level, values)) == ACTIVE:
-        return refuse_function(b, node, dotted)
+        return handlers.refuse_function(b, node, dotted)
     checked = [constant_argument(b, *pair, dotted) for pair in zip(arguments, values)]
     return _on_constants(b, node, dotted, checked)
 
@@ -639,14 +241,14 @@ def apply(
     share: bool = False,
 ) -> Operand:
     """Match lowered arguments to a function's parameters and run its handler."""
-    declared, handler = HANDLERS[dotted]
+    declared, handler = handlers.HANDLERS[dotted]
     names = [name.rstrip("?") for name in declared]
     given = {
         (part.label if part.kind == "keyword" else "".join(names[k : k + 1])): (part, value)
         for k, (part, value) in enumerate(zip(arguments, values))
     }
     shown = dotted.removeprefix("builtins.")
-    for name, (part, value) in given.items():
+    for name, (part, _) in given.items():
         inner = part.children[0] if part.kind == "keyword" else part
         if part.kind == "starred":
             return b.refuse(part, f"a starred argument of {shown}", "Write the arguments out.")
@@ -656,7 +258,9 @@ def apply(
             reason = f"this argument of {shown} is not supported on variables"
             return b.refuse(part, reason, "Leave it out, and assign or select the result instead.")
         kind = getattr(b.reference(inner), "dotted", inner.text.strip("'\""))
-        floating = kind in (*_FLOAT_TYPES, "float", "float64", "None") or inner.label == "dtype"
+        floating = (
+            kind in (*handlers.FLOAT_TYPES, "float", "float64", "None") or inner.label == "dtype"
+        )
         counts = kind == "builtins.int" and values[0].fact.boolean
         if name == "dtype" and not floating and not counts:
             return b.refuse(
@@ -666,4 +270,6 @@ def apply(
         return b.refuse(node, f"{shown} lacks its argument `{missing[0]}`", "Pass it by position.")
     ordered = [name for name in names if name in given]
     lowered = {name: calls.bare(*given[name]) for name in ordered}
-    return handler(Arguments(b, node, dotted, lowered, {n: given[n][0] for n in ordered}, share))
+    return handler(
+        handlers.Arguments(b, node, dotted, lowered, {n: given[n][0] for n in ordered}, share)
+    )

@@ -132,11 +132,9 @@ class _Converter:
         above = list(getattr(node, "leading_lines", ()))
         comments = tuple(line.comment.value for line in above if line.comment)
         first, last = self.ranges[node].start.line, self.ranges[node].end.line
-        if isinstance(node, cst.If | cst.For | cst.While | cst.With):
-            header = node.items[-1] if isinstance(node, cst.With) else None
-            last = self.ranges[header or getattr(node, "test", None) or node.iter].end.line
-        elif isinstance(node, cst.BaseCompoundStatement):
-            last = first
+        if isinstance(node, cst.BaseCompoundStatement):
+            header = getattr(node, "test", None) or getattr(node, "iter", None)
+            last = self.ranges[header].end.line if header else first
         quote = tuple(self.lines[first - 1 : last])
         if isinstance(node, cst.SimpleStatementLine):
             return [dataclasses.replace(parts[0], comments=comments), *parts[1:]]

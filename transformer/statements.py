@@ -66,7 +66,7 @@ def store(b: Builder, node: Node, owner: Operand, value: Fact, level: int) -> No
     if (level or b.depth) and b.heap.same(owner.fact) == {OUTSIDE}:
         b.refuse(
             node,
-            "this writes something that depends on a variable into an object that outlives the call",
+            "a value that depends on a variable is written into an object that outlives the call",
             "Make the array or list inside the function, or copy it first.",
         )
     b.change(owner.fact, level, root_name(node))

@@ -65,9 +65,11 @@ def _header(tokens: Text) -> _Header:
         integer[end - count : end] = True
     order = "" if form == "g" else ">" if rows[4][2] == 2 else "<"
     binary = slice(size - integers - binaries, size - integers)
+    _, constraints, objectives, *_ = rows[0]
+    entries = rows[6][0], rows[6][1]
     return _Header(
-        options, *rows[0][:3], sum(rows[8]), (rows[6][0], rows[6][1]), integer, binary, order
-    )  # type: ignore[call-arg]
+        options, size, constraints, objectives, sum(rows[8]), entries, integer, binary, order
+    )
 
 
 class _Reader:

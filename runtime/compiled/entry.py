@@ -170,18 +170,17 @@ def _harvest_directions(tape: Any, outputs: Any, rows: Floats, first: int, size:
             _finish(row, size)
 
 
-_HELPERS = {
-    name: cached(function, name, no_cpython_wrapper=True)
-    for name, function in {
-        "load_box": _load_box,
-        "flat": lambda result: _flat(result),
-        "seed": _seed,
-        "harvest": _harvest,
-        "seed_directions": _seed_directions,
-        "harvest_directions": _harvest_directions,
-        "rewind": lambda tape: rewind(tape, (0, 0, 0, 0, 0)),
-    }.items()
+_PARTS: dict[str, Any] = {
+    "load_box": _load_box,
+    "flat": lambda result: _flat(result),
+    "seed": _seed,
+    "harvest": _harvest,
+    "seed_directions": _seed_directions,
+    "harvest_directions": _harvest_directions,
+    "rewind": lambda tape: rewind(tape, (0, 0, 0, 0, 0)),
 }
+#: They are the same for every model, so each is cached on its own.
+_HELPERS = {name: cached(part, name, no_cpython_wrapper=True) for name, part in _PARTS.items()}
 _OPENING = """
 def entry(address, point, lower, upper, shapes, constants):
     tape = Mode({fields})

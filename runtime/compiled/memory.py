@@ -24,7 +24,10 @@ def pointer(builder: Any, address: Any, index: Any, kind: Any) -> Any:
 def _load(kind: Any) -> Callable[..., Any]:
     def typed(context: Any, address: Any, index: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return builder.load(pointer(builder, *arguments, context.get_value_type(kind)), align=8)
+            address, index = arguments
+            return builder.load(
+                pointer(builder, address, index, context.get_value_type(kind)), align=8
+            )
 
         return kind(types.int64, types.int64), emit
 

@@ -93,7 +93,6 @@ def declare(function: Any) -> None:
     lower_builtin(function, types.VarArg(types.Any))(emit)
 
 
-@ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double, ctypes.c_double, ctypes.c_int64)
 def _call_back(x: float, index: float, part: int) -> float:
     """One number of a user's elemental: of its jet at x, or after those of its shape."""
     try:
@@ -103,8 +102,11 @@ def _call_back(x: float, index: float, part: int) -> float:
         return NAN  # Rules turn NaN into the loosest bound.
 
 
+_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double, ctypes.c_double, ctypes.c_int64)(
+    _call_back
+)
 _SYMBOL = "subtangent_declared_elemental"
-llvmlite.binding.add_symbol(_SYMBOL, ctypes.cast(_call_back, ctypes.c_void_p).value)
+llvmlite.binding.add_symbol(_SYMBOL, ctypes.cast(_CALLBACK, ctypes.c_void_p).value)
 
 
 def _declared(parts: range) -> Any:

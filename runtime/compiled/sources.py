@@ -11,6 +11,7 @@ import copy
 import functools
 import hashlib
 import linecache
+import re
 import types
 from typing import Any
 
@@ -29,8 +30,9 @@ from .tape import at, pull_step
 _TOTAL = frozenset("add sub mul neg iadd isub imul total exp sin cos square select".split())
 _CHECKED = {ast.Mult: "multiply", ast.Pow: "power", ast.LShift: "shift"}
 _JOINING = ("concatenate", "stack", "hstack", "vstack", "column_stack")
-#: Numba's time grows much faster than straight-line code does.
-MOST_LINES = 1500
+#: Numba's time grows much faster than straight-line code does. Steps are inlined only into
+#: functions of up to the first number of calls, and past the second a model is refused.
+MOST_INLINED, MOST_CALLS = 60, 2500
 
 
 def plain_constant(value: Any, name: str, only_read: bool = False) -> Any:
@@ -64,20 +66,15 @@ def plain_constant(value: Any, name: str, only_read: bool = False) -> Any:
     raise BackendError(f"the constant `{name}` is a {kind}, which Numba cannot take")
 
 
-def _only_read(tree: ast.AST) -> set[str]:
+def _only_read(tree: ast.AST, tape: str) -> set[str]:
     """The names whose every use is to measure them, or to give them or their items to a step."""
     harmless: set[ast.AST] = set()
-    for node in ast.walk(tree):
-        callee = getattr(node, "func", None)
-        if isinstance(node, ast.Call) and (
-            isinstance(callee, ast.Attribute)
-            and getattr(callee.value, "id", "").startswith("mc")
-            or getattr(callee, "id", "") == "len"
-        ):
-            for argument in node.args:
-                while isinstance(argument, ast.Subscript):
-                    argument = argument.value
-                harmless.add(argument)
+    for call in (node for node in ast.walk(tree) if isinstance(node, ast.Call) and node.args):
+        is_step = isinstance(call.func, ast.Attribute) and getattr(call.args[0], "id", "") == tape
+        for argument in call.args if is_step or getattr(call.func, "id", "") == "len" else ():
+            while isinstance(argument, ast.Subscript):
+                argument = argument.value
+            harmless.add(argument)
     names = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
     return {node.id for node in names} - {node.id for node in names if node not in harmless}
 
@@ -128,14 +125,13 @@ class _Rewriter(ast.NodeTransformer):
     def __init__(self, space: dict[str, Any]) -> None:
         self.space = space
         self.imports: list[ast.stmt] = []
-        #: the elementals that are applied, in order
-        self.elementals: list[int] = []
+        #: the name of the tape, and whether this is a reverse sweep
+        self.tape, self.reverses = "", False
 
     def _runtime_call(self, node: Any) -> str:
         callee = getattr(getattr(node, "value", None), "func", None)
         if isinstance(callee, ast.Attribute) and isinstance(callee.value, ast.Name):
-            module = self.space.get(callee.value.id)
-            if getattr(module, "__name__", "").startswith("subtangent.format") and node.value.args:
+            if _is_runtime(self.space.get(callee.value.id)) and node.value.args:
                 return callee.attr
         return ""
 
@@ -159,7 +155,6 @@ class _Rewriter(ast.NodeTransformer):
         return lines
 
     visit_Expr = visit_Assign
-    tape = ""
 
     def visit_AugAssign(self, node: ast.AugAssign) -> Any:
         if self.reverses:
@@ -174,8 +169,6 @@ class _Rewriter(ast.NodeTransformer):
                 else node
             )
         return node
-
-    reverses = False
 
     def visit_BinOp(self, node: ast.BinOp) -> Any:
         self.generic_visit(node)
@@ -233,6 +226,31 @@ def _is_checked(node: ast.expr) -> bool:
     return isinstance(node, ast.Call) and getattr(node.func, "id", "").startswith("_subtangent_")
 
 
+@functools.cache
+def _not_inlined(step: Any) -> Any:
+    return inner(lambda *arguments: step(*arguments))
+
+
+def _outline(tree: ast.AST, tape: str, live: dict[str, Any]) -> dict[str, Any]:
+    """In a long function, call each step rather than inline it. Returns the new names."""
+    calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call) and node.args]
+    names = {}
+    for call in calls if len(calls) > MOST_INLINED else ():
+        callee, step = call.func, _INJECTED.get(getattr(call.func, "id", ""))
+        if isinstance(callee, ast.Attribute) and _is_runtime(
+            live.get(getattr(callee.value, "id", ""))
+        ):
+            step = getattr(live[ast.unparse(callee.value)], callee.attr)
+        if step and getattr(call.args[0], "id", None) == tape:
+            call.func = ast.Name("_outlined_" + ast.unparse(callee).replace(".", "_"), ast.Load())
+            names[call.func.id] = _not_inlined(step)
+    return names
+
+
+def _is_runtime(module: Any) -> bool:
+    return isinstance(module, types.ModuleType) and module.__name__.startswith("subtangent.format")
+
+
 class Sources:
     """Converts functions, and digests all that the compiled code will depend on."""
 
@@ -249,17 +267,19 @@ class Sources:
         self._done[id(function)] = None
         live = {**function.__globals__, **closure_of(function)}
         tree, rewriter = _tree(function), _Rewriter(live)
-        rewriter.tape = function.__code__.co_varnames[0] if function.__code__.co_argcount else ""
-        rewriter.reverses = (
-            function.__code__.co_filename in GENERATED and "_reverse_sweep" in function.__name__
-        )
+        is_sweep = re.search(r"_(tangent|(forward|reverse)_sweep)(_\d+)?$", function.__name__)
+        is_sweep = is_sweep if function.__code__.co_filename in GENERATED else None
+        rewriter.tape = function.__code__.co_varnames[0] if is_sweep else "<none>"
+        rewriter.reverses = bool(is_sweep and is_sweep[2] == "reverse")
         tree = rewriter.visit(tree)
+        only_read = _only_read(tree, rewriter.tape)
+        outlined = _outline(tree, rewriter.tape, live)
         text = ast.unparse(ast.fix_missing_locations(ast.Module([*rewriter.imports, tree], [])))
         self.digest.update(text.encode())
         self.lines += sum(isinstance(node, ast.Call) for node in ast.walk(tree))
-        if self.lines > 4 * MOST_LINES:
+        if self.lines > MOST_CALLS:
             raise BackendError("it has so many operations in a row that Numba would take too long")
-        space: dict[str, Any] = {"__name__": __name__, **_INJECTED}
+        space: dict[str, Any] = {"__name__": __name__, **_INJECTED, **outlined}
         exec(compile(text, f"<{function.__name__}>", "exec"), space)
         rebuilt = space.pop("function")
         rebuilt.__name__ = rebuilt.__qualname__ = function.__name__.strip("<>")
@@ -267,7 +287,6 @@ class Sources:
         reads = {n.id for n in ast.walk(tree) if isinstance(n, ast.Name)} - set(
             rebuilt.__code__.co_varnames
         )
-        only_read = _only_read(tree)
         for name in sorted(reads & live.keys() - space.keys()):
             space[name] = self._value(live[name], name, names, name in only_read)
         defaults = function.__defaults__ or ()

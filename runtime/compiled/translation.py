@@ -145,7 +145,8 @@ def call(builder: Any, function: Any, arguments: tuple[Tree, ...]) -> Tree:
     if key not in known:
         translator = _Translator(builder.module, function, key[1])
         known[key] = translator.function, translator.kinds
-    return _invoke(builder, *known[key], arguments)
+    target, kinds = known[key]
+    return _invoke(builder, target, kinds, arguments)
 
 
 def _declaration(module: Any, symbol: str, arguments: Tree) -> Any:
@@ -257,7 +258,7 @@ class _Translator:
                 self.assign(target, WORD(-1))
                 builder.branch(head)
                 builder.position_at_end(head)
-                self.run(ast.AugAssign(target, ast.Add(), ast.Constant(1)))
+                self.assign(target, builder.add(self.value(target), WORD(1)))
                 builder.cbranch(
                     builder.icmp_signed("<", self.value(target), self.value(count)), trip, end
                 )

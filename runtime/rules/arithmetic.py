@@ -172,7 +172,10 @@ def positive_quotient(x: Relaxation, y: Relaxation, p: float) -> Binary:
     )
 
 
-_unusual_quotient = portable(lambda x, y, p: signed_quotient(x, y, p))
+@portable
+def _unusual_quotient(x: Relaxation, y: Relaxation, p: float) -> Binary:
+    """Not inlined, so that it stays out of the usual case's way."""
+    return signed_quotient(x, y, p)
 
 
 @inlined
