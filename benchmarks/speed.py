@@ -111,7 +111,8 @@ class Peer:
         self.function, self.graph = function, pymcpp.FFGraph()
         self.graph.options.MAXTHREAD = 1
         self.x = [pymcpp.FFVar(self.graph, f"x{k}") for k in range(size)]
-        self.y = [function(self.x)]
+        # pymcpp has no lmtd on graphs, which leaves the heat exchanger one route.
+        self.y = [] if function is peer_exchanger else [function(self.x)]
         self.part = self.graph.subgraph(self.y)
 
     def routes(self, given):
@@ -125,7 +126,7 @@ class Peer:
             lambda: read(self.function(seeded(*lists))),
             lambda: read(self.graph.eval(self.part, self.y, self.x, seeded(*lists))[0]),
             lambda: read(self.many([seeded(*lists)])[0][0]),
-        ]
+        ][: 3 if self.y else 1]
 
     def many(self, boxes):
         return self.graph.veval(self.part, self.y, self.x, boxes)
@@ -258,7 +259,14 @@ def in_process_rows(f, series):
         lambda: one.batch(*many), lambda: two.batch(*many), lambda: peer.many(boxes), rounds=15
     )
     yield timed_row("4,096 boxes, n = 10, against `veval`", single, veval, 30)
-    yield timed_row("the same on two threads, against one", double, single, 1.6)
+    yield timed_row("4,096 boxes on two threads, against one", double, single, 1.6)
+    lists = [part.tolist() for part in many]
+    with_setup, single = best_times(
+        lambda: peer.many([seeded(*parts) for parts in zip(*lists)]),
+        lambda: one.batch(*many),
+        rounds=5,
+    )
+    yield timed_row("4,096 boxes, against `veval` with its boxes' set-up", single, with_setup)
 
     for name, function, peer_function, given in [
         ("trigonometric function, n = 100", waves, peer_waves, box(100)),

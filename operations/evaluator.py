@@ -22,7 +22,7 @@ from .tight import TIGHT, Tight, tightened
 #: Below this much work, in nodes times boxes, a second thread costs more than it saves.
 _WORK_PER_THREAD = 20_000
 #: A longer list would need a workspace of over 200 MB to run many lanes.
-_LONGEST_BATCHED = 100_000
+_LONGEST_BATCHED = 50_000
 
 
 class Evaluator:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.rules import arithmetic
+from ..runtime.rules import arithmetic, curves
 from ..runtime.rules.arithmetic import (
     are_positive,
     plus,
@@ -21,17 +21,33 @@ from ..runtime.rules.arithmetic import (
     signed_quotient,
 )
 from ..runtime.rules.floats import INF, inlined, portable
-from ..runtime.rules.planes import Binary, Relaxation, chain, constant
+from ..runtime.rules.planes import Binary, Relaxation, Unary, chain, constant
 from . import dispatch
 from .graph import CONSTANT, LINEAR, NO_GUARD, Floats, Graph, Ints
 from .kernels import Kernel
 
-LANES = 16
+LANES = 32
 MUL, DIV = arithmetic.mul.code, arithmetic.div.code
-SQUARE, _square = arithmetic.square.code, arithmetic.square.relax
+SQUARE, EXP, LOG = arithmetic.square.code, curves.exp.code, curves.log.code
 _any_rule, _inside = dispatch.relax, dispatch.inside
 #: In `failures`: the box is fine, or is no box. Otherwise, the first node that left its domain.
 FINE, BAD_BOX = -1, -2
+#: two operands, their result, and its first edge
+_Places = tuple[int, int, int, int]
+
+
+@inlined
+def _is_no_box(variable: Relaxation) -> bool:
+    low, high, at, _ = variable
+    return not (low <= at) & (at <= high) & (abs(at) < INF)
+
+
+@portable
+def _is_finite(numbers: Floats) -> bool:
+    for number in numbers:
+        if not abs(number) < INF:
+            return False
+    return True
 
 
 class Sweeps:
@@ -62,13 +78,68 @@ class Sweeps:
                 (old[0] + share[0], old[1] + share[1], old[2] + share[2], old[3] + share[3]),
             )
 
-        @inlined
-        def save(
-            values: Floats, slopes: Floats, k: int, edge: int, lane: int, result: Binary
+        # LLVM vectorises a loop only if it can cheaply prove that its loads and stores do not
+        # overlap. So each loop is a function of its own, which reads and writes the same
+        # workspace through two different arguments.
+        apart = inlined if lanes == 1 else portable
+
+        def binary_across_lanes(rule: Callable[[Relaxation, Relaxation, float], Binary]) -> Any:
+            @apart
+            def apply(
+                operands: Floats, values: Floats, slopes: Floats, at: _Places, count: int
+            ) -> None:
+                a, b, k, edge = at
+                for lane in range(count):
+                    result = rule(get(operands, a, lane), get(operands, b, lane), 0.0)
+                    put(values, k, lane, result[0])
+                    put(slopes, edge, lane, result[1])
+                    put(slopes, edge + 1, lane, result[2])
+
+            return apply
+
+        multiply, divide_positive, divide_signed = map(
+            binary_across_lanes, (product, positive_quotient, signed_quotient)
+        )
+
+        def unary_across_lanes(rule: Callable[[Relaxation, float], Unary]) -> Any:
+            @apart
+            def apply(
+                operands: Floats, values: Floats, slopes: Floats, at: _Places, count: int
+            ) -> None:
+                a, _, k, edge = at
+                for lane in range(count):
+                    value, by_a = rule(get(operands, a, lane), 0.0)
+                    put(values, k, lane, value)
+                    put(slopes, edge, lane, by_a)
+
+            return apply
+
+        square, exp, log = (
+            unary_across_lanes(rule.relax) for rule in (arithmetic.square, curves.exp, curves.log)
+        )
+
+        @apart
+        def add_term(
+            operands: Floats, values: Floats, a: int, k: int, weight: float, count: int
         ) -> None:
-            put(values, k, lane, result[0])
-            put(slopes, edge, lane, result[1])
-            put(slopes, edge + 1, lane, result[2])
+            for lane in range(count):
+                term = scaled(get(operands, a, lane), weight)[0]
+                put(values, k, lane, plus(get(values, k, lane), term, 0.0)[0])
+
+        @apart
+        def pull(
+            later: Floats, bars: Floats, slopes: Floats, a: int, k: int, edge: int, count: int
+        ) -> None:
+            for lane in range(count):
+                add(bars, a, lane, chain(get(later, k, lane), get(slopes, edge, lane)))
+
+        @apart
+        def pull_term(
+            later: Floats, bars: Floats, a: int, k: int, weight: float, count: int
+        ) -> None:
+            fixed = scaled((0.0, 0.0, 0.0, 0.0), weight)[1]
+            for lane in range(count):
+                add(bars, a, lane, chain(get(later, k, lane), fixed))
 
         @portable
         def forward(
@@ -89,16 +160,7 @@ class Sweeps:
                     for lane in range(count):
                         put(values, k, lane, constant(p))
                     for term in range(edge, start[k + 1]):
-                        a, w = operand[term], weight[term]
-                        for lane in range(count):
-                            put(
-                                values,
-                                k,
-                                lane,
-                                plus(get(values, k, lane), scaled(get(values, a, lane), w)[0], 0.0)[
-                                    0
-                                ],
-                            )
+                        add_term(values, values, operand[term], k, weight[term], count)
                     continue
                 arity = start[k + 1] - edge
                 a, b, c = (
@@ -107,46 +169,24 @@ class Sweeps:
                     operand[edge + arity - 1],
                 )
                 if code == MUL:
-                    for lane in range(count):
-                        save(
-                            values,
-                            slopes,
-                            k,
-                            edge,
-                            lane,
-                            product(get(values, a, lane), get(values, b, lane), p),
-                        )
+                    multiply(values, values, slopes, (a, b, k, edge), count)
                     continue
                 if code == SQUARE:
-                    for lane in range(count):
-                        value, by_a = _square(get(values, a, lane), p)
-                        put(values, k, lane, value)
-                        put(slopes, edge, lane, by_a)
+                    square(values, values, slopes, (a, b, k, edge), count)
                     continue
-                if code == DIV:
+                if lanes > 1 and code == EXP:
+                    exp(values, values, slopes, (a, b, k, edge), count)
+                    continue
+                if lanes > 1 and code == LOG:
+                    log(values, values, slopes, (a, b, k, edge), count)
+                elif code == DIV:
                     positive = 0
                     for lane in range(count):
                         positive += are_positive(get(values, a, lane), get(values, b, lane))
                     if positive == count:
-                        for lane in range(count):
-                            save(
-                                values,
-                                slopes,
-                                k,
-                                edge,
-                                lane,
-                                positive_quotient(get(values, a, lane), get(values, b, lane), p),
-                            )
+                        divide_positive(values, values, slopes, (a, b, k, edge), count)
                         continue
-                    for lane in range(count):
-                        save(
-                            values,
-                            slopes,
-                            k,
-                            edge,
-                            lane,
-                            signed_quotient(get(values, a, lane), get(values, b, lane), p),
-                        )
+                    divide_signed(values, values, slopes, (a, b, k, edge), count)
                 else:
                     for lane in range(count):
                         result = _any_rule(
@@ -164,7 +204,7 @@ class Sweeps:
                             put(slopes, edge + 2, lane, result[3])
                 for lane in range(count):
                     x, y = get(values, a, lane), get(values, b, lane)
-                    if code == DIV and (y[0] > 0.0 or y[1] < 0.0):
+                    if (code == DIV or code == LOG) and y[0] > 0.0:
                         continue
                     if failures[lane] == FINE and not _inside(code, x, y, p):
                         if guard[k] == NO_GUARD or get(values, guard[k], lane)[0] > 0.0:
@@ -180,14 +220,10 @@ class Sweeps:
                 put(bars, output, lane, (1.0, 0.0, 0.0, 1.0))
             for k in range(output, variables - 1, -1):
                 for edge in range(start[k], start[k + 1]):
-                    a = operand[edge]
                     if codes[k] == LINEAR:
-                        fixed = scaled((0.0, 0.0, 0.0, 0.0), weight[edge])[1]
-                        for lane in range(count):
-                            add(bars, a, lane, chain(get(bars, k, lane), fixed))
+                        pull_term(bars, bars, operand[edge], k, weight[edge], count)
                     else:
-                        for lane in range(count):
-                            add(bars, a, lane, chain(get(bars, k, lane), get(slopes, edge, lane)))
+                        pull(bars, bars, slopes, operand[edge], k, edge, count)
 
         @portable
         def tangent(graph: Graph, variable: int, count: int, slopes: Floats, dots: Floats) -> None:
@@ -210,13 +246,18 @@ class Sweeps:
         def load(
             points: Floats, lowers: Floats, uppers: Floats, values: Floats, failures: Ints
         ) -> None:
-            for lane in range(len(points)):
-                valid = True
-                for k in range(points.shape[1]):
-                    at, low, high = points[lane, k], lowers[lane, k], uppers[lane, k]
-                    valid &= (low <= at) & (at <= high) & (abs(at) < INF)
-                    put(values, k, lane, (low, high, at, at))
-                failures[lane] = FINE if valid else BAD_BOX
+            for k in range(points.shape[1]):
+                for lane in range(len(points)):
+                    at = points[lane, k]
+                    put(values, k, lane, (lowers[lane, k], uppers[lane, k], at, at))
+            failures[:] = FINE
+            for k in range(points.shape[1]):
+                wrong = 0
+                for lane in range(len(points)):
+                    wrong += _is_no_box(get(values, k, lane))
+                for lane in range(len(points) if wrong else 0):
+                    if _is_no_box(get(values, k, lane)):
+                        failures[lane] = BAD_BOX
 
         @portable
         def harvest(
@@ -224,13 +265,17 @@ class Sweeps:
         ) -> None:
             """For each box and output, a row: lower, upper, cv, cc, and both subgradients."""
             count, size, outputs = len(rows), graph.variables, graph.outputs
+            overflows = 0 if adjoint else 1  # Forward mode does not count them as it goes.
             for j in range(len(outputs) if adjoint else 0):
                 reverse(graph, outputs[j], count, slopes, bars)
-                for lane in range(count):
-                    for k in range(size):
+                for k in range(size):
+                    for lane in range(count):
                         bar = get(bars, k, lane)
-                        rows[lane, j, 4 + k] = bar[0] + bar[1]
-                        rows[lane, j, 4 + size + k] = bar[2] + bar[3]
+                        overflows += not abs(bar[0] + bar[1]) + abs(bar[2] + bar[3]) < INF
+                    for lane in range(count):
+                        bar = get(bars, k, lane)
+                        rows[lane, j, np.uint64(4 + k)] = bar[0] + bar[1]
+                        rows[lane, j, np.uint64(4 + size + k)] = bar[2] + bar[3]
             for k in range(0, 0 if adjoint else size, 2):
                 tangent(graph, k, count, slopes, bars)
                 for lane in range(count):
@@ -243,14 +288,11 @@ class Sweeps:
                 for j in range(len(outputs)):
                     value = get(values, outputs[j], lane)
                     for side in range(2):
-                        total = 0.0
-                        for k in range(4 + side * size, 4 + (side + 1) * size):
-                            total += rows[lane, j, k]
                         rows[lane, j, side], rows[lane, j, 2 + side] = value[side], value[2 + side]
-                        if not abs(total) < INF:  # The subgradient overflowed.
+                        slope = rows[lane, j, 4 + side * size : 4 + (side + 1) * size]
+                        if overflows and not _is_finite(slope):
                             rows[lane, j, 2 + side] = value[side]
-                            for k in range(4 + side * size, 4 + (side + 1) * size):
-                                rows[lane, j, k] = 0.0
+                            slope[:] = 0.0
 
         def relax_boxes(
             graph: Graph,

@@ -80,7 +80,7 @@ def test_pyomo_operators_and_integer_ordering(tmp_path):
         pyo.acosh(x[2] + 1),
         abs(-x[3]),
         x[2] ** x[3],
-        pyo.Expr_if(x[0] >= 2, pyo.log(x[0] - 1.5), x[2]),
+        pyo.Expr_if(x[0] >= 2, pyo.log(x[0] + 1.5), x[2]),
     ]
     model.rows = pyo.Constraint(range(len(terms)), rule=lambda m, k: terms[k] + x[6] <= 99)
     model.goal = pyo.Objective(expr=model.shared + x[4] * x[5] + x[7], sense=pyo.maximize)

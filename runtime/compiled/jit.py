@@ -101,11 +101,12 @@ class _LinkOnly(compiler.Compiler):  # type: ignore[misc]
 _INNER = {**OPTIONS, "no_cpython_wrapper": True, "pipeline_class": _LinkOnly}
 
 
-def overload(function: Any, inline: bool = True) -> Callable[[Function], Function]:
+def overload(function: Any, inline: bool = True, **options: Any) -> Callable[[Function], Function]:
     """Give a Python function a compiled body, chosen from its arguments' types."""
+    options = {**_INNER, "forceinline": inline, **options}
 
     def declare(chooser: Function) -> Function:
-        _overload(function, jit_options={**_INNER, "forceinline": inline}, strict=False)(chooser)
+        _overload(function, jit_options=options, strict=False)(chooser)
         return chooser
 
     return declare
@@ -132,6 +133,9 @@ def register_portable() -> None:
         if ".rules." in function.__module__ or function.__module__.endswith(".dispatch"):
             TRANSLATED[function] = inline
             rule_calls.declare(function)
+        elif function.__module__.endswith(".relaxing"):
+            # These sweeps only borrow arrays, and counting references would cost them a third.
+            overload(function, inline, _nrt=False)(_constantly(function))
         else:
             overload(function, inline)(_constantly(function))
 
