@@ -43,7 +43,8 @@ class Adjoints:
         return self
 
     def __repr__(self) -> str:
-        return f"Adjoints({[value.link for value in self.values]})"
+        distinct = {id(value): value.link for value in self.values}
+        return f"Adjoints({list(distinct.values())})"
 
 
 class Slopes:

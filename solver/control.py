@@ -58,7 +58,8 @@ class Control:
             value < self._reported[1] or self.elapsed() > self._reported[0] + _REPORT_SECONDS
         ):
             self._reported = self.elapsed(), value
-            self.interrupted |= self.observer(x, value, bound())
+            if self.observer(x, value, bound()):  # `|=` would undo a Ctrl-C during the call
+                self.interrupted = True
 
     @contextlib.contextmanager
     def catching_ctrl_c(self) -> Iterator[None]:

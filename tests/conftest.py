@@ -45,6 +45,10 @@ def folder(tmp_path):
     return Folder(tmp_path)
 
 
-@pytest.fixture(params=["python", "compiled", "operations"])
+@pytest.fixture(params=["python", pytest.param("compiled", marks=pytest.mark.slow), "operations"])
 def backend(request):
+    """Each function takes seconds to compile, so the quick run compiles only a choice of them."""
     return request.param
+
+
+on_every_backend = pytest.mark.parametrize("backend", ["python", "compiled", "operations"])

@@ -29,6 +29,7 @@ def test_a_second_process_compiles_nothing_until_something_changes(folder):
     assert run(2.5, 3)[0] == "20.0"
 
 
+@pytest.mark.slow
 def test_four_processes_fill_one_empty_cache(folder):
     folder.write("model.py", "def f(x):\n    return x + x\n")
     script, cache = folder.write("script.py", SCRIPT), folder.path / "cache"
@@ -44,6 +45,7 @@ def test_four_processes_fill_one_empty_cache(folder):
     assert run() == ["2.0", "1"]
 
 
+@pytest.mark.slow
 def test_no_cache_can_be_written(folder):
     folder.write("model.py", "def f(x):\n    return x\n")
     assert folder.python(SCRIPT, SUBTANGENT_CACHE=os.devnull).split()[0] == "1.0"

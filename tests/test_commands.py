@@ -68,10 +68,10 @@ def test_generated_code_is_readable_and_stands_alone(folder):
 def test_a_debugger_steps_through_the_reverse_sweep(folder):
     shutil.copy(ROOT / "samples" / "paper_mc.py", folder.path)
     printed = folder.python("""
-        import io, pdb, paper_mc
+        import io, pdb, sys, paper_mc
         stop = f"break paper_mc.py:{paper_mc.example_reverse_sweep.__code__.co_firstlineno + 3}"
         keys = io.StringIO("\\n".join([stop, "c", "n", "p result_bar", "c"]))
-        pdb.Pdb(stdin=keys).runcall(paper_mc.example.adjoint, [0, 0], -1, 1)
+        pdb.Pdb(stdin=keys, stdout=sys.stdout).runcall(paper_mc.example.adjoint, [0, 0], -1, 1)
     """)
     assert "slopes[0].T @ result_bar" in printed and "Adjoints([[1.0, 0.0, 0.0, 1.0]])" in printed
 

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # np.where ev
 LOWER, UPPER, POINT = np.full(4, 0.5), np.full(4, 2.0), np.array([0.9, 1.3, 1.7, 0.6])
 #: Compiling takes seconds for each, so these stand for the rest.
 COMPILED = [
-    "nested_loops", "several_outputs", "slices", "element_updates", "helper_defaults", "aliasing",
+    "nested_loops", "several_outputs", "slices", "element_updates", "helper_defaults",
     "changed_arguments", "constant_then_variable", "guarded_operations",
     "penalty_in_loop", "stores_in_branches",
 ]  # fmt: skip
@@ -46,7 +46,9 @@ def test_construct(function):
     )
 
 
-@pytest.mark.parametrize("name", COMPILED)
+@pytest.mark.parametrize(
+    "name", ["aliasing", *(pytest.param(name, marks=pytest.mark.slow) for name in COMPILED)]
+)
 def test_construct_compiled(name):
     relaxed = subtangent.relax(getattr(constructs, name))
     results = [relaxed.using(b).adjoint(POINT, LOWER, UPPER) for b in ("python", "compiled")]
@@ -88,6 +90,7 @@ def test_random_programs(backend, start):
     assert sum(check_program(seed, backend) for seed in range(start, start + 40)) > 28
 
 
+@pytest.mark.slow
 def test_random_programs_compiled():
     assert sum(check_program(seed, "compiled", statements=3) for seed in range(4)) >= 3
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from checks import assert_supports
+from conftest import on_every_backend
 from expressions import function_of, module_from
 
 import subtangent
@@ -123,6 +124,7 @@ def _with_domains(x):
     ("lower", "upper", "line", "words"),
     [([1.4, 1], [1.8, 2], 1, ["tan", "[1.4, 1.8]"]), ([0, -1], [1, 1], 4, ["log", "[-1, 1]"])],
 )
+@on_every_backend
 def test_domain_errors_name_the_line(backend, lower, upper, line, words):
     with pytest.raises(subtangent.DomainError) as caught:
         subtangent.relax(_with_domains).using(backend).adjoint(upper, lower, upper)

@@ -11,6 +11,7 @@ import numpy as np
 import paper_mc
 import pytest
 from checks import assert_same
+from conftest import on_every_backend
 from expressions import module_from
 
 import subtangent
@@ -157,12 +158,14 @@ def test_integers_that_overflow_are_not_compiled_wrongly():
         subtangent.relax(model).using("compiled").bounds(0, 1)
 
 
+@pytest.mark.slow
 def test_auto_compiles_a_long_loop():
     relaxed, ones = subtangent.relax(paper_mc.f.__wrapped__), np.ones(300_000)
     assert relaxed.adjoint(ones, ones, ones).cv == pytest.approx(len(ones))
     assert [plan.backends[0] for plan in relaxed._engine.state().plans.values()] == ["compiled"]
 
 
+@on_every_backend
 def test_eight_threads_share_one_function(backend):
     relaxed, random = paper_mc.f.using(backend), np.random.default_rng(0)
     boxes = [(x + 0.5, x, x + 1) for x in random.uniform(1, 2, (64, 300))]
@@ -195,6 +198,16 @@ def test_own_elemental(backend):
     relaxed = subtangent.relax(lambda x: np.sum(softsign(x * x[0]))).using(backend)
     assert relaxed.bounds([1, -3], [1, 1]) == (0.5 - 0.75, 1.0)
     assert subtangent.verify(relaxed, [-2, -3], [1, 4]).ok
+
+
+def test_an_elemental_that_overflows_gets_loose_bounds(backend):
+    hump = subtangent.elemental(
+        derivative=lambda x: (1 - x) * math.exp(-x), curvature="concave-convex", inflection=2
+    )(lambda x: x * math.exp(-x))
+    relaxed = subtangent.relax(lambda x: hump(x)).using(backend)
+    assert relaxed.bounds(-1e5, 3)[0] == -math.inf
+    assert relaxed.interval_gradient(-1e5, 3)[1] == math.inf
+    assert relaxed.narrow(-1e5, 3, -5, 0)[0] <= -1.3
 
 
 def test_a_wrong_declaration_is_refused():

@@ -29,15 +29,14 @@ SAMPLES = [
 @pytest.mark.parametrize(
     ("function", "lower", "upper"), SAMPLES, ids=lambda x: getattr(x, "__name__", "")
 )
-def test_backends_agree_on_the_samples(function, lower, upper):
+def test_backends_agree_on_the_samples(backend, function, lower, upper):
     relaxed, points = subtangent.relax(function), np.array(samples(lower, upper, 20))
     assert_relaxes(function, relaxed.using("python"), lower, upper)
     batch = relaxed.using("operations").batch(points, lower, upper)
     assert batch.valid.all()
     for k in range(-21, 0, 4):
         row = subtangent.Result(*(getattr(batch, field)[k] for field in FIELDS))
-        for backend in ("python", "compiled", "operations"):
-            assert_same(row, relaxed.using(backend).adjoint(points[k], lower, upper))
+        assert_same(row, relaxed.using(backend).adjoint(points[k], lower, upper))
 
 
 def test_a_row_outside_the_domain_spoils_no_other():

@@ -88,6 +88,7 @@ def test_backends_agree():
         assert_same(expected, relaxed.using("operations").adjoint(point, lower, upper))
 
 
+@pytest.mark.slow
 def test_compiled_rules_agree_with_python():
     forms = expressions.TABLE_3 + expressions.MORE
     terms = [form.format(a="(x[0] * x[1])", b="x[1]", c=-1.3, far=-9) for form in forms]

@@ -5,10 +5,12 @@ import paper
 import paper_mc
 import pytest
 from checks import assert_same, assert_supports
+from conftest import on_every_backend
 
 pytestmark = pytest.mark.parametrize("mode", ["adjoint", "forward"])
 
 
+@on_every_backend
 def test_example_1(backend, mode):
     result = getattr(paper_mc.example.using(backend), mode)([-0.5, 1.3], [-1, -2], [1, 2])
     values = [result.lower, result.upper, result.cv, result.cc]
@@ -22,6 +24,7 @@ def test_example_1(backend, mode):
     )
 
 
+@on_every_backend
 def test_listings_with_their_erratum(backend, mode):
     result = getattr(paper_mc.listing.using(backend), mode)([4.5, 3], [2, 1], [7, 5])
     values = [result.lower, result.upper, result.cv, result.cc]

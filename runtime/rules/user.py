@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .envelopes import Jet, Shape, curve_rule
+from .floats import INF, larger, portable, smaller
 from .registry import register, within_shape
 
 
@@ -29,13 +30,24 @@ def declared_shape(low: float, high: float, index: float) -> Shape:
     return DECLARED[int(index)].shape
 
 
+@portable
+def _known_shape(low: float, high: float, index: float) -> Shape:
+    """Where the function has no value at an end, its range is as unknown as across a pole."""
+    form = declared_shape(low, high, index)
+    left = declared_jet(smaller(larger(low, form[0]), form[1]), index)[0]
+    right = declared_jet(larger(smaller(high, form[1]), form[0]), index)[0]
+    if left == left and right == right:
+        return form
+    return INF, -INF, form[2], form[3], form[4], form[5], form[6]
+
+
 elemental = register(
     "an elemental of your own",
     1,
-    curve_rule(declared_jet, declared_shape, bends=True, limited=True),
+    curve_rule(declared_jet, _known_shape, bends=True, limited=True),
     declared_jet,
     inside=within_shape(declared_shape),
-    shape=declared_shape,
+    shape=_known_shape,
     family="curve",
     domain="an argument in its declared domain",
 )
