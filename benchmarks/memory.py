@@ -2,9 +2,10 @@
 
 import json
 import math
-import resource
+import re
 import sys
 import types
+from pathlib import Path
 
 import numba
 import numpy as np
@@ -22,7 +23,8 @@ def stepping(p, steps=1):
 
 
 def peak_megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    """From Linux's own count. `getrusage` would start at the parent's peak."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
 def prepared(case, size):

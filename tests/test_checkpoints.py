@@ -55,6 +55,12 @@ def test_monte_carlo_gradient_matches_differences(backend):
     np.testing.assert_allclose(gradient, np.subtract(*shifted) / 2e-6, atol=1e-8)
 
 
+def test_data_that_the_loop_only_reads_is_not_copied():
+    relaxed = subtangent.relax(monte_carlo.expectation)
+    calls = [line for line in relaxed.source.splitlines() if "mc.checkpointed(" in line]
+    assert calls and all(line.count("noise") == 1 and "frozen" not in line for line in calls)
+
+
 def test_the_tape_grows_with_the_square_root():
     relaxed, sizes = subtangent.relax(stepping).using("compiled"), []
     for steps in (10_000, 1_000_000):

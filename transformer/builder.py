@@ -196,9 +196,9 @@ class Builder:
         self.shared.clear()
         self.assumed = {k: v for k, v in self.assumed.items() if name not in v[0].reads}
 
-    def change(self, target: Fact, level: int, root: str = "") -> None:
+    def change(self, target: Fact, level: int, root: str = "", only_own: bool = False) -> None:
         """Record that an object is changed in place, by values of this level."""
-        sites = self.heap.same(target)
+        sites = self.heap.same(target) - ({OUTSIDE} if only_own else set())
         self.heap.mark(sites, max(level, MIXED if self.depth else CONSTANT))
         self.changes.append((sites, self.local(root)))
         self.shared.clear()

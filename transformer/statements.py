@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from . import branching, expressions, loops, rewrites, syntax
-from .activity import CONSTANT, MIXED, OUTSIDE, Fact
+from .activity import ACTIVE, CONSTANT, MIXED, OUTSIDE, Fact
 from .builder import Builder, Operand, enclosed
 from .code import Call, Group, Plain, Step
 from .effects import changed_directly
@@ -150,7 +150,9 @@ def _update(b: Builder, statement: Node) -> None:
         bind(b, target, expressions.operate(b, statement, operator, current, value, False))
     elif operator in _IN_PLACE:
         result = b.step(statement, _IN_PLACE[operator], [current, value], "binary")
-        b.change(current.fact, marks, root_name(target))
+        # The caller's arrays cannot take a variable, so checkpoints need not copy them.
+        own = target.kind == "name" and b.level(value) == ACTIVE and not b.holds_objects(value.fact)
+        b.change(current.fact, marks, root_name(target), only_own=own)
         if b.holds_objects(value.fact):
             b.heap.hold(b.heap.same(current.fact), b.heap.part(value.fact))
         sites = result.fact.sites | current.fact.sites
