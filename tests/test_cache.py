@@ -30,6 +30,14 @@ def test_a_second_process_compiles_nothing_until_something_changes(folder):
 
 
 @pytest.mark.slow
+def test_a_checkpointed_loop_is_cached_too(folder):
+    loop = "    for _ in subtangent.checkpoint(range(3)):\n        x = x + x\n"
+    folder.write("model.py", f"import subtangent\ndef f(x):\n{loop}    return x\n")
+    assert folder.python(SCRIPT).split()[0] == "8.0"
+    assert folder.python(SCRIPT).split() == ["8.0", "0"]
+
+
+@pytest.mark.slow
 def test_four_processes_fill_one_empty_cache(folder):
     folder.write("model.py", "def f(x):\n    return x + x\n")
     script, cache = folder.write("script.py", SCRIPT), folder.path / "cache"

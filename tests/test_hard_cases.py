@@ -195,6 +195,7 @@ def test_source_edited_after_import_is_refused(folder):
     assert "has changed" in printed
 
 
+@pytest.mark.slow
 def test_a_sum_of_five_thousand_terms(folder):
     terms = " + ".join(f"{k}.5*x[{k % 7}]" for k in range(5000))
     folder.write("long.py", f"def f(x):\n    return {terms}\n")

@@ -37,7 +37,7 @@ def is_no_looser(ours, other):
     return ours.cv >= other.cv - slack and ours.cc <= other.cc + slack
 
 
-@pytest.mark.parametrize("first", [0, 150])
+@pytest.mark.parametrize("first", [0, pytest.param(150, marks=pytest.mark.slow)])
 def test_valid_and_never_looser_than_mcpp(first):
     compared = 0
     for text, function, classic, lower, upper, point in relaxed_cases(range(first, first + 150)):

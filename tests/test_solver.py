@@ -223,7 +223,9 @@ def test_ctrl_c(folder):
         signal.signal(signal.SIGINT, signal.default_int_handler)  # a background shell ignores it
         def f(x):
             return np.sum(np.sin(7 * x * np.roll(x, 1)) + np.cos(5 * (x - np.roll(x, 2))))
-        result = subtangent.minimize(f, [(-3, 3)] * 12, callback=lambda state: print(flush=True))
+        result = subtangent.minimize(
+            f, [(-3, 3)] * 12, time_limit=30, callback=lambda state: print(flush=True)
+        )
         print(result.status, result.bound < result.fun == f(result.x))
     """,
     )

@@ -200,7 +200,7 @@ def _item_by_type(items: Any, k: Any) -> Any:
     return lambda items, k: items[k]
 
 
-@overload(checkpoints.checkpointed, inline=False)
+@overload(checkpoints.checkpointed)
 def _checkpointed(
     tape: Any, items: Any, body: Any, reverse_body: Any, state: Any, captured: Any
 ) -> Any:
@@ -232,14 +232,10 @@ def _checkpointed(
 
     defer = _deferring(inner(undo))
 
-    def plain(
-        tape: Any, items: Any, body: Any, reverse_body: Any, state: Any, captured: Any
-    ) -> Any:
+    def plain(tape: Any, items: Any, state: Any, captured: Any) -> Any:
         return advance(tape, items, 0, len(items), state, captured)
 
-    def compacting(
-        tape: Any, items: Any, body: Any, reverse_body: Any, state: Any, captured: Any
-    ) -> Any:
+    def compacting(tape: Any, items: Any, state: Any, captured: Any) -> Any:
         now, fill = advance(tape, items, 0, 0, state, captured), fill_of(tape)
         for start in range(0, len(items), 16):
             if load_int(tape.header, FAILURE):
@@ -249,9 +245,7 @@ def _checkpointed(
             )
         return now
 
-    def saving(
-        tape: Any, items: Any, body: Any, reverse_body: Any, state: Any, captured: Any
-    ) -> Any:
+    def saving(tape: Any, items: Any, state: Any, captured: Any) -> Any:
         now = advance(tape, items, 0, 0, state, captured)
         states, starts, length = [frozen(now)], [0], 1
         while starts[-1] < len(items) and load_int(tape.header, FAILURE) == 0:
@@ -279,7 +273,11 @@ def _checkpointed(
             reverse.push(tape, record)
         return now
 
-    return plain if mode_of(tape) is Quiet else compacting if mode_of(tape) is Tangent else saving
+    run = inner({Quiet: plain, Tangent: compacting}.get(mode_of(tape), saving))
+    # A function that is passed on becomes an address, and code with one cannot be cached.
+    return lambda tape, items, body, reverse_body, state, captured: run(
+        tape, items, state, captured
+    )
 
 
 @portable
