@@ -273,7 +273,8 @@ def _checkpointed(
             reverse.push(tape, record)
         return now
 
-    run = inner({Quiet: plain, Tangent: compacting}.get(mode_of(tape), saving))
+    mode = mode_of(tape)
+    run = inner(plain if mode is Quiet else compacting if mode is Tangent else saving)
     # A function that is passed on becomes an address, and code with one cannot be cached.
     return lambda tape, items, body, reverse_body, state, captured: run(
         tape, items, state, captured
