@@ -308,6 +308,7 @@ def test_solve(folder):
     assert found["fun"] == pytest.approx(0.25) and found["bound"] >= found["fun"]
 
 
+@pytest.mark.slow
 def test_generated_code_has_nothing_unused(folder):
     for sample in ("kinetics", "heat_exchanger", "network", "chebyquad", "monte_carlo"):
         folder.subtangent("generate", ROOT / "samples" / f"{sample}.py", "-o", f"{sample}_mc.py")

@@ -235,6 +235,7 @@ def test_ctrl_c(folder):
         assert process.stdout.read().split() == ["interrupted", "True"]
 
 
+@pytest.mark.slow
 def test_a_cluster_loses_no_subtree_when_a_worker_is_killed():
     from distributed import Client, LocalCluster
 
