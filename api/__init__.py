@@ -15,7 +15,15 @@ if _TYPE_CHECKING:
     from ._relaxed import Relaxed
     from ._results import BatchResult, Result
     from ._verify import Report, verify
-    from .runtime.errors import BackendError, BoxError, DomainError, Error, UnsupportedCode
+    from .runtime.errors import (
+        BackendError,
+        BoxError,
+        DomainError,
+        Error,
+        MismatchError,
+        UnsupportedCode,
+        UsageError,
+    )
 
 __version__ = "0.1.0"
 __all__ = [
@@ -24,11 +32,13 @@ __all__ = [
     "BoxError",
     "DomainError",
     "Error",
+    "MismatchError",
     "OperationList",
     "Relaxed",
     "Report",
     "Result",
     "UnsupportedCode",
+    "UsageError",
     "arrhenius",
     "checkpoint",
     "elemental",
@@ -54,7 +64,8 @@ _HOMES = {
     "_relaxed": "Relaxed",
     "_results": "BatchResult Result",
     "_verify": "Report verify",
-    "runtime.errors": "BackendError BoxError DomainError Error UnsupportedCode",
+    "runtime.errors": "BackendError BoxError DomainError Error MismatchError UnsupportedCode "
+    "UsageError",
 }
 
 if not _TYPE_CHECKING:

@@ -2,63 +2,133 @@
 
 from __future__ import annotations
 
+import collections
 import dataclasses
 import functools
 import inspect
 import types
 import weakref
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .runtime import steps
-from .runtime.constants import inner_function, is_library
+from .runtime.conversions import constant, widen
+from .runtime.errors import UnsupportedCode
+from .runtime.libraries import inner_function, is_library
+from .runtime.operands import operand
 from .runtime.reverse import pull_back
 from .runtime.tapes import AdjointTape, Tape
-from .runtime.values import closure_of, holds_values, widen
+from .runtime.values import Undecided, Value, closure_of, converted, holds_values, parts
 
+_PLAIN = (Value, float, int, bool, str, types.NoneType, list, tuple, dict)
+_CONTAINERS = (collections.deque, collections.OrderedDict, collections.defaultdict)
 _MODULES: dict[Any, Any] = {}
 _KEPT_MODULES = 256
+
+
+class _ArrayMethod(NamedTuple):
+    """A method of a value or an array of them, which needs the steps of NumPy's function."""
+
+    owner: Any
+    name: str
+
+
+def method(owner: Any, name: str) -> Any:
+    """`owner.name`, for `call`."""
+    return _ArrayMethod(owner, name) if type(owner) is Value else getattr(owner, name)
+
+
+def attribute(tape: Tape, owner: Any, name: str) -> Any:
+    """`owner.name`, where a property may compute on variables."""
+    found = inspect.getattr_static(owner, name, None)
+    if isinstance(found, property) and not (isinstance(owner, type) or is_library(type(owner))):
+        return call(tape, found.fget, owner)
+    if isinstance(found, functools.cached_property) and not isinstance(owner, type):
+        return vars(owner).setdefault(name, call(tape, found.func, owner))
+    tape.marks.append(_nothing)
+    value = getattr(owner, name)
+    if type(value) is Undecided:
+        value.refuse()
+    return value
+
+
+def _nothing() -> None:
+    """The reverse of a call that did no arithmetic on variables."""
 
 
 def call(tape: Tape, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
     """Call anything. Leaves on the tape the function that `pull_back_call` runs."""
     function = inner_function(function)
-    if isinstance(function, functools.partial):
+    if type(function) is functools.partial:
         return call(tape, function.func, *function.args, *arguments, **function.keywords | keywords)
     if isinstance(function, types.MethodType):
-        return call(tape, function.__func__, function.__self__, *arguments, **keywords)
+        if type(owner := function.__self__) is not Value and not isinstance(owner, np.ndarray):
+            return call(tape, function.__func__, owner, *arguments, **keywords)
+    if isinstance(function, types.MethodType | types.BuiltinMethodType):
+        if type(owner := function.__self__) is Value or isinstance(owner, np.ndarray):
+            function = _ArrayMethod(owner, function.__name__)
+    if type(function) is _ArrayMethod:
+        forwarder = _forwarder(function.name, len(arguments) + 1, tuple(keywords))
+        return _sweep(tape, forwarder, (function.owner, *arguments), keywords)
     is_builtin_method = isinstance(function, types.BuiltinMethodType) and not is_library(function)
     is_record = isinstance(function, type) and _only_stores(function)
     if is_builtin_method or is_record or not holds_values((function, arguments, keywords)):
-        tape.marks.append(lambda: None)
+        tape.marks.append(_nothing)
         return _widened_if_new([function(*arguments, **keywords)])
     if hasattr(type(function), "_declared"):  # a user's elemental
-        result = steps.elemental(tape, *arguments, float(function._declared))
+        result = steps.elemental(tape, operand(*arguments), float(function._declared))
         tape.marks.append(functools.partial(pull_back, tape))
-        return result
+        return converted(result) if isinstance(result, np.ndarray) else result
     if isinstance(function, type) and not is_library(function):
         return _construct(tape, function, arguments, keywords)
     if is_library(function):
-        function = _forwarder(function, len(arguments), tuple(keywords))
-    elif not isinstance(function, types.FunctionType):
+        return _library_call(tape, function, arguments, keywords)
+    if not isinstance(function, types.FunctionType):
         return call(tape, type(function).__call__, function, *arguments, **keywords)
     return _sweep(tape, function, arguments, keywords)
 
 
+def _library_call(
+    tape: Tape, function: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]
+) -> Any:
+    from .transformer.live import library_name
+
+    if library_name(function):
+        forwarder = _forwarder(function, len(arguments), tuple(keywords))
+        return _sweep(tape, forwarder, arguments, keywords)
+    tape.marks.append(_nothing)
+    if function in _CONTAINERS:
+        return function(*arguments, **keywords)
+    plain = {name: constant(value) for name, value in keywords.items()}
+    return _widened_if_new([function(*map(constant, arguments), **plain)])
+
+
 def _only_stores(kind: type) -> bool:
+    """Whether making an instance runs no code of the user's."""
     if dataclasses.is_dataclass(kind):
         made = getattr(kind.__init__, "__code__", None)
-        return (
-            not hasattr(kind, "__post_init__")
-            and made is not None
-            and made.co_filename == "<string>"
-        )
-    return hasattr(kind, "_fields") or kind is types.SimpleNamespace
+        is_made = made is not None and made.co_filename == "<string>"
+        return is_made and not hasattr(kind, "__post_init__")
+    if hasattr(kind, "_fields"):
+        home: str = getattr(kind.__new__, "__globals__", {}).get("__name__", "")
+        return home.startswith("namedtuple")
+    return kind is types.SimpleNamespace
 
 
 def _construct(tape: Tape, kind: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-    instance = kind.__new__(kind)
+    is_usual = (
+        isinstance(kind.__new__, types.BuiltinMethodType) and type(kind).__call__ is type.__call__
+    )
+    if not is_usual or not isinstance(kind.__init__, types.FunctionType):
+        if not (is_usual and issubclass(kind, list | tuple | dict)):
+            raise UnsupportedCode(
+                f"`{kind.__name__}` makes its instances in a way of its own, and gets a variable",
+                "Give it a plain `__init__`, and no `__new__`.",
+            )
+        tape.marks.append(_nothing)
+        return kind(*arguments, **keywords)
+    instance = kind.__new__(kind, *arguments * issubclass(kind, tuple))
     call(tape, kind.__init__, instance, *arguments, **keywords)
     return instance
 
@@ -74,6 +144,7 @@ def _widened_if_new(holder: list[Any]) -> Any:
 
 @functools.lru_cache(maxsize=_KEPT_MODULES)
 def _forwarder(function: Any, count: int, names: tuple[str, ...]) -> Any:
+    """A function that calls a library's, or the method of this name on its first argument."""
     from ._live import forwarding
 
     parameters = [
@@ -81,6 +152,21 @@ def _forwarder(function: Any, count: int, names: tuple[str, ...]) -> Any:
     ]
     parameters += [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in names]
     return forwarding(function, parameters)
+
+
+def _level(value: Any) -> int:
+    """0 for a constant, 1 for numbers in lists, dicts and arrays, and 2 for other objects."""
+    if not holds_values(value):
+        return int(type(value) is list and not value)  # It may be about to receive variables.
+    pending, seen = [value], set()
+    while pending:
+        item = pending.pop()
+        if type(item) not in _PLAIN and not isinstance(item, np.generic | np.ndarray):
+            return 2
+        if type(item) in (list, tuple, dict) and id(item) not in seen:
+            seen.add(id(item))
+            pending += parts(item)
+    return 1
 
 
 def _sweep(tape: Tape, function: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
@@ -91,11 +177,7 @@ def _sweep(tape: Tape, function: Any, arguments: tuple[Any, ...], keywords: dict
     bound.apply_defaults()
     closure = closure_of(function)
     values = [*bound.arguments.values(), *(closure.pop(name) for name in passed_captures(function))]
-    # A list of constants may be about to receive variables.
-    levels = tuple(
-        int(holds_values(value) or value == [] if type(value) is list else holds_values(value))
-        for value in values
-    )
+    levels = tuple(map(_level, values))
     code = function.__code__
     key = code, code.co_filename, id(function.__globals__), levels, tuple(closure.items())
     module = _MODULES.get(key)

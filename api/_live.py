@@ -12,8 +12,8 @@ from typing import Any, Literal, overload
 
 from ._engine import Engine
 from ._relaxed import Relaxed
-from .runtime.constants import inner_function
 from .runtime.errors import UsageError
+from .runtime.libraries import inner_function
 from .runtime.places import GENERATED
 from .runtime.program import Program
 from .transformer.generate import from_function, variable_names
@@ -49,7 +49,7 @@ class LiveModule:
         functions = space[sweep.tangent], space[sweep.forward], space[sweep.reverse]
         self.program = Program.of(self._arguments[0], entry.variables, *functions)
         self.source, self._space = generated.source, space
-        self._bindings = [(name, b) for name, b in bindings.items() if not b.built_in]
+        self._bindings = list(bindings.items())
 
     def refresh(self) -> Program | None:
         """Follow the names that have been rebound. Returns the program if there were any."""
@@ -57,7 +57,8 @@ class LiveModule:
         for name, binding in self._bindings:
             if (value := binding.read()) is binding.value:
                 continue
-            if binding.relied_on or binding.value is MISSING or value is MISSING:
+            fits = value is not MISSING and all(test(value) for test in binding.tests)
+            if binding.relied_on or binding.value is MISSING or not fits:
                 self._transform()
                 return self.program
             binding.value = self._space[name] = value
@@ -66,7 +67,7 @@ class LiveModule:
 
 
 def forwarding(target: Any, parameters: Sequence[inspect.Parameter], name: str = "function") -> Any:
-    """A plain function with these parameters, that calls any other callable."""
+    """A plain function with these parameters, that calls any other callable, or a named method."""
     space: dict[str, Any] = {"__name__": "forwarding"}
 
     def bound(stem: str, value: Any) -> str:
@@ -76,7 +77,7 @@ def forwarding(target: Any, parameters: Sequence[inspect.Parameter], name: str =
         return stem
 
     leading: list[str] = []
-    while isinstance(target, functools.partial):  # Its keywords are defaults in the signature.
+    while type(target) is functools.partial:  # Its keywords are defaults in the signature.
         leading[:0] = [bound("argument", value) for value in target.args]
         fixed = target.keywords.keys() - {p.name for p in parameters}
         if fixed:
@@ -84,7 +85,9 @@ def forwarding(target: Any, parameters: Sequence[inspect.Parameter], name: str =
             break
         target = target.func
     owner = getattr(target, "__self__", None)
-    if isinstance(target, types.MethodType) and getattr(owner, target.__name__, None) == target:
+    if isinstance(target, str):  # a method of the first argument
+        callee = f"{parameters[0].name}.{target}"
+    elif isinstance(target, types.MethodType) and getattr(owner, target.__name__, None) == target:
         callee = f"{bound('model', owner)}.{target.__name__}"
     else:
         callee = bound("original", target)
@@ -105,7 +108,7 @@ def forwarding(target: Any, parameters: Sequence[inspect.Parameter], name: str =
         )
         for p in parameters
     ]
-    call = f"{callee}({', '.join(leading + passed)})"
+    call = f"{callee}({', '.join(leading + passed[isinstance(target, str) :])})"
     source = f"def {name}{inspect.Signature(declared)}:\n    return {call}\n"
     run_source(source, space, "call")
     return space[name]
@@ -139,13 +142,19 @@ def plain_function(function: Any) -> Any:
 
 @overload
 def relax(
-    function: Callable[..., Any], wrt: str | Sequence[str] | None = None, rules: Rules = "classic"
+    function: Callable[..., Any],
+    wrt: str | Sequence[str] | None = None,
+    rules: Rules = "classic",
+    check: bool = True,
 ) -> Relaxed: ...
 
 
 @overload
 def relax(
-    function: None = None, wrt: str | Sequence[str] | None = None, rules: Rules = "classic"
+    function: None = None,
+    wrt: str | Sequence[str] | None = None,
+    rules: Rules = "classic",
+    check: bool = True,
 ) -> Callable[[Callable[..., Any]], Relaxed]: ...
 
 
@@ -153,23 +162,24 @@ def relax(
     function: Callable[..., Any] | None = None,
     wrt: str | Sequence[str] | None = None,
     rules: Rules = "classic",
+    check: bool = True,
 ) -> Any:
     """A function with its relaxations, as a generated module would give it. Also a decorator.
 
     `wrt` names the variables. By default they are the arguments that have no default value and
     are not annotated int, bool, str or as a callable. "tight" rules cost more and bound better.
+    With `check`, the function is called at points of the boxes, to compare our results with it.
     Raises UnsupportedCode if the source cannot be transformed.
     """
     if rules not in ("classic", "tight"):
         raise UsageError(f'rules must be "classic" or "tight", not {rules!r}')
     if function is None:
-        return functools.partial(relax, wrt=wrt, rules=rules)
+        return functools.partial(relax, wrt=wrt, rules=rules, check=check)
     if not callable(function):
         raise UsageError(f"relax needs a function, not a {type(function).__name__}")
     if isinstance(function, Relaxed):
         wrt, function = wrt or function._engine.layout.names, function.__wrapped__
     plain = plain_function(function)
     module = LiveModule(plain, variable_names(wrt))
-    return Relaxed(
-        function, Engine(plain, module.program, rules, module.refresh), lambda: module.source
-    )
+    engine = Engine(plain, module.program, rules, module.refresh)
+    return Relaxed(function, engine, lambda: module.source).using(check=check)

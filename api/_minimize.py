@@ -9,12 +9,12 @@ import numbers
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from . import _progress
+from . import _check_solve, _progress
 from .operations.graph import Floats
 from .operations.kernels import cores
 from .operations.nl.reader import read
@@ -24,6 +24,9 @@ from .solver.control import Control
 from .solver.model import Settings
 from .solver.search import Answer
 from .solver.solving import prepare, solve
+
+if TYPE_CHECKING:
+    from ._problems import Originals
 
 Mode = Literal["adjoint", "forward"]
 _MESSAGES = {
@@ -64,13 +67,15 @@ def minimize(
     client: Any = None,
     callback: Callable[[OptimizeResult], object] | None = None,
     progress: bool = False,
+    check: bool = True,
 ) -> OptimizeResult:
     """The global minimum of `fun(x, *args)`, with a proved bound.
 
     `bounds`, `constraints` and `integrality` are as in `scipy.optimize`. The result has `x`,
     `fun`, `bound`, `gap`, `nodes`, `seconds`, `success`, `message` and `status`. The status is
     "optimal" once the gap is at most `max(abs_tol, rel_tol * abs(fun))`. `callback` gets the
-    result so far, and stops the solve by returning True. `client` is a Dask client.
+    result so far, and stops the solve by returning True. `client` is a Dask client. With
+    `check`, the functions are called before and after the search, to compare our reading with them.
     """
     return _optimize(False, **locals())
 
@@ -94,6 +99,7 @@ def maximize(
     client: Any = None,
     callback: Callable[[OptimizeResult], object] | None = None,
     progress: bool = False,
+    check: bool = True,
 ) -> OptimizeResult:
     """The global maximum. It is `minimize`'s twin, and its `bound` lies above `fun`."""
     return _optimize(True, **locals())
@@ -114,8 +120,8 @@ def _optimize(
     if not isinstance(fun, Problem):
         box = _problems.box_of(bounds, x0)
         objective = _problems.bound(fun, args if isinstance(args, tuple) else (args,), len(box))
-        problem = _problems.problem_of(objective, box, constraints, integrality, x0, maximizing)
-        return solve_problem(problem, objective, **options)
+        both = _problems.problem_of(objective, box, constraints, integrality, x0, maximizing)
+        return solve_problem(*both, **options)
     if bounds is not None or args or constraints or integrality is not None:
         raise UsageError("a problem from read_nl has its own bounds, constraints and integers")
     start = fun.start if x0 is None else _problems.start_of(x0, len(fun.box))
@@ -134,7 +140,7 @@ def _check_amounts(**amounts: Any) -> None:
 
 def solve_problem(
     problem: Problem,
-    objective: Callable[[Floats], float] | None,
+    originals: Originals | None,
     *,
     abs_tol: float = 1e-6,
     rel_tol: float = 1e-4,
@@ -147,14 +153,17 @@ def solve_problem(
     client: Any = None,
     callback: Callable[[OptimizeResult], object] | None = None,
     progress: bool = False,
+    check: bool = True,
 ) -> OptimizeResult:
-    """`objective` is the user's own function, if there is one."""
+    """`originals` are the user's own functions, if there are any."""
     _check_amounts(abs_tol=abs_tol, rel_tol=rel_tol, feas_tol=feas_tol)
     _check_amounts(time_limit=time_limit, node_limit=node_limit, threads=threads)
     if mode not in ("adjoint", "forward"):
         raise UsageError(f'mode must be "adjoint" or "forward", not {mode!r}')
     settings = Settings(abs_tol, rel_tol, feas_tol, mode == "adjoint", int(threads or cores()))
     sign = -1.0 if problem.maximize else 1.0
+    if originals and check:
+        _check_solve.before(problem, originals)
     prepare()
 
     def state(x: Floats | None, value: float, bound: float) -> OptimizeResult:
@@ -177,11 +186,15 @@ def solve_problem(
     control = Control(seconds, nodes, observe if callback or progress else None)
     shown: Any = _progress.display() if progress else contextlib.nullcontext(lambda state: None)
     with shown as show, control.catching_ctrl_c():
-        answer = solve(problem, settings, control, separate, client)
-        if objective and answer.x is not None:
-            answer = _confirmed(answer, answer.x, objective, problem)
+        answer = found = solve(problem, settings, control, separate, client)
+        if originals and answer.x is not None:
+            answer = _confirmed(answer, answer.x, originals.objective, problem)
         result = state(*answer[:3])
         status = _status(answer, settings, control)
+        if originals and check:
+            _check_solve.after(
+                problem, originals, found, settings, status in ("optimal", "infeasible")
+            )
         result.update(
             status=status, success=status == "optimal", message=_message(status, answer, problem)
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -12,7 +12,6 @@ import scipy.sparse
 
 from ._live import plain_function, relax
 from ._relaxed import Relaxed
-from ._verify import original_values
 from .operations.graph import Floats, ListBuilder
 from .operations.problem import Problem
 from .runtime.errors import BoxError, UsageError
@@ -27,11 +26,19 @@ class Bound:
     ) -> None:
         self.relaxed, self.shapes = relaxed, shapes
         self.constants = relaxed._engine.constants(constants)
-        self.operations = relaxed._engine.evaluator(shapes, self.constants)[0].operations
+        self.evaluator = relaxed._engine.evaluator(shapes, self.constants)[0]
+        self.operations = self.evaluator.operations
 
     def __call__(self, x: Floats) -> float:
         """The user's own function."""
-        return original_values(self.relaxed, Box(x, x, x, self.shapes), self.constants)[0]
+        return self.relaxed._engine.original(Box(x, x, x, self.shapes), self.constants)[0]
+
+
+class Originals(NamedTuple):
+    """The user's own functions of a problem. A linear constraint is its matrix."""
+
+    objective: Bound
+    constraints: list[Any]
 
 
 def bound(function: Callable[..., Any], arguments: Any, size: int) -> Bound:
@@ -96,7 +103,8 @@ def box_of(bounds: Any, x0: Any) -> Floats:
     return _pairs(low, high, np.size(low if x0 is None else x0), "x")
 
 
-def _rows(builder: ListBuilder, constraint: Any, name: str) -> tuple[list[int], Floats]:
+def _rows(builder: ListBuilder, constraint: Any, name: str) -> tuple[list[int], Floats, Any]:
+    """A constraint's outputs, their ranges, and its matrix or its `Bound`."""
     size = builder.variables
     low: Any
     high: Any
@@ -110,7 +118,7 @@ def _rows(builder: ListBuilder, constraint: Any, name: str) -> tuple[list[int], 
         rows = [
             builder.linear(zip(matrix.indices[s].tolist(), matrix.data[s].tolist())) for s in spans
         ]
-        return rows, _pairs(constraint.lb, constraint.ub, len(rows), name)
+        return rows, _pairs(constraint.lb, constraint.ub, len(rows), name), matrix
     if isinstance(constraint, scipy.optimize.NonlinearConstraint):
         function, arguments, low, high = constraint.fun, (), constraint.lb, constraint.ub
     elif (
@@ -125,13 +133,14 @@ def _rows(builder: ListBuilder, constraint: Any, name: str) -> tuple[list[int], 
             f"{name} must be a NonlinearConstraint, a LinearConstraint, or a dict with "
             '"fun" and a "type" of "eq" or "ineq"'
         )
-    rows = builder.include(bound(function, arguments, size).operations)
-    return rows, _pairs(low, high, len(rows), name)
+    given = bound(function, arguments, size)
+    rows = builder.include(given.operations)
+    return rows, _pairs(low, high, len(rows), name), given
 
 
 def problem_of(
     objective: Bound, box: Floats, constraints: Any, integrality: Any, x0: Any, maximize: bool
-) -> Problem:
+) -> tuple[Problem, Originals]:
     builder = ListBuilder(len(box))
     outputs, ranges = builder.include(objective.operations), [np.zeros((0, 2))]
     if len(outputs) != 1:
@@ -143,8 +152,10 @@ def problem_of(
         if isinstance(constraints, Sequence)
         else [constraints]
     )
+    originals = Originals(objective, [])
     for k, constraint in enumerate(listed):
-        rows, limits = _rows(builder, constraint, f"constraints[{k}]")
+        rows, limits, original = _rows(builder, constraint, f"constraints[{k}]")
+        originals.constraints.append(original)
         outputs += rows
         ranges.append(limits)
     flags = np.asarray(0 if integrality is None else integrality)
@@ -160,7 +171,7 @@ def problem_of(
         names,
         maximize,
         start_of(x0, len(box)),
-    )
+    ), originals
 
 
 def start_of(x0: Any, size: int) -> Floats | None:

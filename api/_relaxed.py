@@ -19,6 +19,7 @@ from .runtime.program import Box, Shape
 
 if TYPE_CHECKING:
     from ._lists import OperationList
+    from .operations.evaluator import Evaluator
 
 Backend = Literal["auto", "python", "compiled", "operations"]
 #: The value of one variable, or a sequence with an entry for each of several.
@@ -44,9 +45,21 @@ class Relaxed:
         self._engine, self._source = engine, source
         self._backend: str = "auto"
         self._threads: int | None = None
+        self._check = True
 
     def __call__(self, /, *arguments: Any, **keywords: Any) -> Any:
         return self.__wrapped__(*arguments, **keywords)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            """Code may keep its settings as attributes of the function, whose name this has."""
+            if name.startswith("_"):
+                raise AttributeError(name)
+            try:
+                return vars(self.__wrapped__)[name]
+            except (KeyError, TypeError):
+                raise AttributeError(f"a relaxed function has no attribute {name!r}") from None
 
     def __repr__(self) -> str:
         name, variables = (
@@ -59,7 +72,7 @@ class Relaxed:
         module, name = getattr(self, "__module__", ""), getattr(self, "__name__", "")
         home = getattr(sys.modules.get(module), name, None)
         if getattr(home, "_engine", None) is self._engine:
-            return _found, (module, name, self._backend, self._threads)
+            return _found, (module, name, self._backend, self._threads, self._check)
         rules = "tight" if self._engine.tight else "classic"
         return _remade, (
             self.__wrapped__,
@@ -67,6 +80,7 @@ class Relaxed:
             rules,
             self._backend,
             self._threads,
+            self._check,
         )
 
     @property
@@ -75,14 +89,21 @@ class Relaxed:
         self._engine.state()
         return Source(self._source())
 
-    def using(self, backend: Backend = "auto", threads: int | None = None) -> Relaxed:
-        """The same function on a chosen backend. `threads` limits those that `batch` uses."""
+    def using(
+        self, backend: Backend = "auto", threads: int | None = None, check: bool | None = None
+    ) -> Relaxed:
+        """The same function on a chosen backend. `threads` limits those that `batch` uses.
+
+        `check=False` stops the comparison with the original function. If it is not given, the
+        setting stays as it is.
+        """
         if backend not in _BACKENDS:
             raise UsageError(f"backend must be one of {', '.join(_BACKENDS)}, not {backend!r}")
         if threads is not None and not (isinstance(threads, int | np.integer) and threads > 0):
             raise UsageError(f"threads must be a positive integer or None, not {threads!r}")
         twin = object.__new__(Relaxed)
         twin.__dict__.update(self.__dict__, _backend=backend, _threads=threads)
+        twin._check = self._check if check is None else bool(check)
         return twin
 
     def adjoint(self, point: Point, lower: Point, upper: Point, /, **constants: Any) -> Result:
@@ -104,7 +125,7 @@ class Relaxed:
         ):
             return result
         box = engine.layout.box(point, lower, upper)
-        rows, shape = engine.evaluate(backend, mode, box, engine.constants(constants))
+        rows, shape = engine.evaluate(backend, mode, box, engine.constants(constants), self._check)
         return Result(*_fields(rows, shape, box.shapes))
 
     def _quickly(self, mode: str, point: Point, lower: Point, upper: Point) -> Result | None:
@@ -116,6 +137,11 @@ class Relaxed:
             backend == "compiled" or (backend == "auto" and engine.has_moved_on(state, mode))
         ):
             return None
+        if self._check:
+            checked = state.checked_shortcuts.get(mode)
+            if checked is None or checked.countdown <= 1:
+                return None
+            checked.countdown -= 1
         try:
             x, low, high = (
                 np.asarray(point, order="C"),
@@ -139,7 +165,9 @@ class Relaxed:
         """(low, high), which enclose the function on the box."""
         engine = self._engine
         box = engine.layout.centred(lower, upper)
-        rows, shape = engine.evaluate(self._backend, "adjoint", box, engine.constants(constants))
+        rows, shape = engine.evaluate(
+            self._backend, "adjoint", box, engine.constants(constants), self._check
+        )
         return plain(rows[:, 0].reshape(shape)), plain(rows[:, 1].reshape(shape))
 
     def batch(
@@ -148,7 +176,8 @@ class Relaxed:
         """The result for many boxes at once, with a leading axis. One box may serve all points."""
         engine = self._engine
         boxes = engine.layout.boxes(points, lowers, uppers)
-        evaluator, shape = engine.evaluator(boxes.shapes, engine.constants(constants))
+        fixed = engine.constants(constants)
+        evaluator, shape = engine.evaluator(boxes.shapes, fixed)
         adjoint = 2 * len(evaluator.graph.outputs) <= boxes.point.shape[1] + 1
         rows, failures, _ = evaluator.relax(self._backend, adjoint, boxes[:3], self._threads)
         valid = failures == -1
@@ -156,6 +185,8 @@ class Relaxed:
             engine.layout.checked(
                 Box(boxes[0][k], boxes[1][k], boxes[2][k], boxes.shapes), f"box {k}, "
             )
+        if self._check and len(rows):
+            engine.confirm_list(evaluator, boxes, fixed)
         if not valid.all():
             rows[~valid] = 0.0
             rows[~valid, :, :4] = -np.inf, np.inf, -np.inf, np.inf
@@ -164,7 +195,7 @@ class Relaxed:
     def interval_gradient(self, lower: Point, upper: Point, /, **constants: Any) -> tuple[Any, Any]:
         """(low, high), which enclose the gradient on the box. A jump has an infinite slope."""
         box = self._engine.layout.centred(lower, upper)
-        evaluator, shape = self._engine.evaluator(box.shapes, self._engine.constants(constants))
+        evaluator, shape = self._listed(box, constants)
         gradients = evaluator.enclose(self._backend, box.lower, box.upper, len(box.point))[1]
         low, high = (
             per_variable(gradients[..., side].copy(), shape, box.shapes) for side in (0, 1)
@@ -176,7 +207,7 @@ class Relaxed:
     ) -> tuple[Any, Any] | None:
         """A smaller box that holds every point where `low <= f <= high`; None if none does."""
         box = self._engine.layout.centred(lower, upper)
-        evaluator, shape = self._engine.evaluator(box.shapes, self._engine.constants(constants))
+        evaluator, shape = self._listed(box, constants)
         try:
             targets = np.stack(
                 [np.broadcast_to(np.asarray(t, float), shape).ravel() for t in (low, high)], 1
@@ -196,7 +227,9 @@ class Relaxed:
         """The ordinary gradient, or for several outputs the Jacobian."""
         engine = self._engine
         box = engine.layout.point(point)
-        rows, shape = engine.evaluate(self._backend, "gradient", box, engine.constants(constants))
+        rows, shape = engine.evaluate(
+            self._backend, "gradient", box, engine.constants(constants), self._check
+        )
         return per_variable(
             np.ascontiguousarray(rows[:, 4 : 4 + len(box.point)]), shape, box.shapes
         )
@@ -204,7 +237,7 @@ class Relaxed:
     def hessian(self, point: Point, /, **constants: Any) -> Any:
         """The second derivatives. With several variables, over all their entries in a row."""
         box = self._engine.layout.point(point)
-        evaluator, shape = self._engine.evaluator(box.shapes, self._engine.constants(constants))
+        evaluator, shape = self._listed(box, constants)
         own = box.shapes[0] if len(box.shapes) == 1 else box.point.shape
         return plain(evaluator.hessians(self._backend, box.point.copy()).reshape(shape + own + own))
 
@@ -212,7 +245,7 @@ class Relaxed:
         """The Hessian times a vector that is shaped like the point."""
         box = self._engine.layout.point(point)
         direction = np.array([self._engine.layout.spread(vector, "the vector", box.shapes)])
-        evaluator, shape = self._engine.evaluator(box.shapes, self._engine.constants(constants))
+        evaluator, shape = self._listed(box, constants)
         products = evaluator.hessian_vectors(self._backend, box.point.copy(), direction)
         return per_variable(products[:, 0], shape, box.shapes)
 
@@ -220,9 +253,17 @@ class Relaxed:
         """The function at this point's shape, as a flat list of operations."""
         from ._lists import OperationList
 
-        shapes = self._engine.layout.box(point, 0.0, 0.0).shapes
-        evaluator, shape = self._engine.evaluator(shapes, self._engine.constants(constants))
-        return OperationList(evaluator, shape, self._engine.layout.labels(shapes))
+        box = self._engine.layout.box(point, 0.0, 0.0)
+        at = np.nan_to_num(box.point)  # Only its shape has to be right.
+        evaluator, shape = self._listed(Box(at, at, at, box.shapes), constants)
+        return OperationList(evaluator, shape, self._engine.layout.labels(box.shapes))
+
+    def _listed(self, box: Box, constants: dict[str, Any]) -> tuple[Evaluator, Shape]:
+        fixed = self._engine.constants(constants)
+        evaluator, shape = self._engine.evaluator(box.shapes, fixed)
+        if self._check:
+            self._engine.confirm_list(evaluator, box, fixed)
+        return evaluator, shape
 
 
 def _fields(
@@ -241,15 +282,22 @@ def _fields(
     )
 
 
-def _found(module: str, name: str, backend: Backend, threads: int | None) -> Relaxed:
+def _found(
+    module: str, name: str, backend: Backend, threads: int | None, check: bool = True
+) -> Relaxed:
     relaxed: Relaxed = getattr(importlib.import_module(module), name)
-    return relaxed.using(backend, threads)
+    return relaxed.using(backend, threads, check)
 
 
 def _remade(
-    function: Any, wrt: list[str], rules: Any, backend: Backend, threads: int | None
+    function: Any,
+    wrt: list[str],
+    rules: Any,
+    backend: Backend,
+    threads: int | None,
+    check: bool = True,
 ) -> Relaxed:
     from ._live import relax
 
     relaxed: Relaxed = relax(function, wrt, rules)
-    return relaxed.using(backend, threads)
+    return relaxed.using(backend, threads, check)

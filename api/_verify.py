@@ -12,9 +12,7 @@ import numpy as np
 from ._boxes import per_variable
 from ._relaxed import Point, Relaxed
 from .runtime.errors import BoxError, Error
-from .runtime.program import Box
 from .runtime.tapes import Floats
-from .runtime.values import outputs_of
 
 #: A check fails beyond this share of the numbers that it compares.
 TOLERANCE = 1e-9
@@ -153,11 +151,11 @@ def verify(f: Callable[..., Any], lower: Point, upper: Point, /, **constants: An
     box, fixed = engine.layout.centred(lower, upper), engine.constants(constants)
 
     def relax_at(mode: str, point: Floats) -> Floats:
-        return engine.evaluate(backend, mode, box._replace(point=point), fixed)[0]
+        return engine.evaluate(backend, mode, box._replace(point=point), fixed, False)[0]
 
     def function(point: Floats) -> Any:
         try:
-            return original_values(f, box._replace(point=point), fixed)
+            return engine.original(box._replace(point=point), fixed)
         except (ArithmeticError, ValueError, AssertionError) as error:
             if isinstance(error, Error):
                 raise
@@ -167,27 +165,8 @@ def verify(f: Callable[..., Any], lower: Point, upper: Point, /, **constants: An
     if not samples:
         raise BoxError("the function has no finite value at any sample of the box")
     if failure is None:
+        engine.evaluate(backend, "adjoint", box, fixed, f._check)  # It looks into narrow arms too.
         return Report(True, _RELAXED_POINTS, samples, None)
     check, point, at, output, excess = failure
     point, at = (per_variable(flat.copy(), (), box.shapes) for flat in (point, at))
     return Report(False, _RELAXED_POINTS, samples, Counterexample(check, point, at, output, excess))
-
-
-def original_values(f: Any, box: Box, constants: list[Any]) -> list[float]:
-    """The user's own function at the box's point, as a flat list."""
-    engine = f._engine
-    variables = per_variable(box.point.copy(), (), box.shapes)
-    given = dict(zip(engine.parameters, constants))
-    given.update(zip(engine.layout.names, [variables] if len(box.shapes) == 1 else variables))
-    positional, keywords = [], {}
-    for name, parameter in engine.parameters.items():
-        if parameter.kind is parameter.VAR_KEYWORD:
-            keywords.update(given[name])
-        elif parameter.kind is parameter.KEYWORD_ONLY:
-            keywords[name] = given[name]
-        else:
-            positional += (
-                list(given[name]) if parameter.kind is parameter.VAR_POSITIONAL else [given[name]]
-            )
-    with np.errstate(all="ignore"):
-        return outputs_of(f(*positional, **keywords))[0]

@@ -10,72 +10,65 @@ import linecache
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ._dynamic import call
+from ._dynamic import attribute, call, method
 from ._engine import Engine
 from ._relaxed import Relaxed
 from .runtime.branches import (
     enter,
     enter_where,
     leave,
-    merge,
     reject,
+    rejecting,
     select,
     select_shared,
-    snapshot,
     truth,
-    undo,
 )
 from .runtime.checkpoints import checkpointed, frozen, pull_back_call
+from .runtime.conversions import (
+    array,
+    as_bool,
+    as_double,
+    as_int,
+    as_numpy_bool,
+    asarray,
+    ask,
+    cast,
+    constant,
+    example,
+    floats,
+    real,
+    scalar,
+    widen,
+)
 from .runtime.helpers import (
+    coefficient,
     default,
     full,
+    full_like,
     iterator,
     left_to_right,
     lift,
+    lift_changed,
     listed,
+    logger,
     namespace,
+    no_iterators,
     padded,
+    row_mask,
+    shared_namespace,
     widen_if_new,
 )
+from .runtime.operands import items, operand, receiver
 from .runtime.places import GENERATED
 from .runtime.program import Program
 from .runtime.reverse import backwards, pop, pop_binary, pop_unary, pull_back, push
-from .runtime.routines import ROUTINES, keep_axis
+from .runtime.routines import keep_axis
 from .runtime.rules.floats import INF
-from .runtime.steps import (
-    ELEMENTALS,
-    add,
-    amax,
-    amin,
-    arrhenius,
-    ceil,
-    cumprod,
-    cumsum,
-    div,
-    exp2,
-    floor,
-    iadd,
-    idiv,
-    imul,
-    ipower,
-    isub,
-    lmtd,
-    logaddexp,
-    logsumexp,
-    maximum,
-    minimum,
-    mul,
-    neg,
-    power,
-    prod,
-    require,
-    rint,
-    sub,
-    total,
-)
-from .runtime.values import UNSET, array, asarray, constant, example, floats, scalar, widen
+from .runtime.snapshots import lazily, merge, merge_shared, read_by, snapshot, undo
+from .runtime.typed import STEPS
+from .runtime.values import UNSET
 
-globals().update(ELEMENTALS, **ROUTINES, zip=zip)
+globals().update(STEPS, zip=zip)
 
 
 def relaxation(

@@ -52,6 +52,12 @@ RuleSet = Annotated[
         "--rules", help="Tight rules cost more and bound better than classic ones, the default."
     ),
 ]
+NoCheck = Annotated[
+    bool,
+    typer.Option(
+        "--no-check", help="Do not import the whole file to compare the results with its function."
+    ),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
@@ -129,6 +135,7 @@ def request(
     settings: list[str] | None,
     wrt: str | None,
     rules: Rules | None,
+    check: bool,
 ) -> Request:
     from .._files import load
 
@@ -136,7 +143,7 @@ def request(
     if not colon or not name.isidentifier() or Path(target).is_file():
         file, name = target, ""
     constants = _constants(settings)
-    f = load(existing(file), name or None, names(wrt), rules and rules.value)
+    f = load(existing(file), name or None, names(wrt), rules and rules.value, check)
     layout = f._engine.layout
     options = {"--lower": lower, "--upper": upper} | ({} if at is None else {"--at": at})
     try:

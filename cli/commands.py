@@ -17,6 +17,7 @@ from .arguments import (
     Json,
     Lower,
     Mode,
+    NoCheck,
     RuleSet,
     Size,
     Target,
@@ -105,11 +106,12 @@ def evaluate(
     constants: Constants = None,
     wrt: Wrt = None,
     rules: RuleSet = None,
+    no_check: NoCheck = False,
     json: Json = False,
 ) -> None:
     """Print the bounds, both relaxations and their subgradients at a point."""
     with model_running():
-        given = request(target, lower, upper, at, size, constants, wrt, rules)
+        given = request(target, lower, upper, at, size, constants, wrt, rules, not no_check)
         result = getattr(given.f, mode.value)(*given.arguments(), **given.constants)
     (print_json if json else print_fields)(dataclasses.asdict(result))
 
@@ -123,13 +125,14 @@ def verify(
     constants: Constants = None,
     wrt: Wrt = None,
     rules: RuleSet = None,
+    no_check: NoCheck = False,
     json: Json = False,
 ) -> None:
     """Test the relaxations against the function itself, on samples of the box."""
     with model_running():
         from .._verify import verify
 
-        given = request(target, lower, upper, None, size, constants, wrt, rules)
+        given = request(target, lower, upper, None, size, constants, wrt, rules, not no_check)
         report = verify(given.f, *given.arguments()[1:], **given.constants)
     if json:
         print_json(report)
@@ -157,6 +160,7 @@ def explain(
     constants: Constants = None,
     wrt: Wrt = None,
     rules: RuleSet = None,
+    no_check: NoCheck = False,
     json: Json = False,
 ) -> None:
     """Print the tape, and rank the source lines by their share of the gap cc - cv."""
@@ -164,7 +168,8 @@ def explain(
         from .._explain import explain
         from . import tables
 
-        given = request(target, lower, upper, at, size, constants, wrt, rules)
+        given = request(target, lower, upper, at, size, constants, wrt, rules, not no_check)
+        given.f._listed(given.box, given.constants)  # The check goes with the list.
         explanation = explain(
             given.f, given.box, given.f._engine.constants(given.constants), component
         )
@@ -200,6 +205,7 @@ def plot(
     constants: Constants = None,
     wrt: Wrt = None,
     rules: RuleSet = None,
+    no_check: NoCheck = False,
     json: Json = False,
 ) -> None:
     """Draw the function, both relaxations, the bounds, and the subtangents at the point."""
@@ -209,7 +215,10 @@ def plot(
         except ImportError:
             raise missing_extra("matplotlib", "plot") from None
         draw(
-            request(target, lower, upper, at, size, constants, wrt, rules), along, component, output
+            request(target, lower, upper, at, size, constants, wrt, rules, not no_check),
+            along,
+            component,
+            output,
         )
     (print_json if json else print_fields)({"output" if json else "wrote": str(output)})
 
@@ -242,13 +251,14 @@ def solve(
     size: Size = None,
     constants: Constants = None,
     wrt: Wrt = None,
+    no_check: NoCheck = False,
     json: Json = False,
 ) -> None:
     """Find a global optimum and prove it."""
     with model_running(), contextlib.ExitStack() as stack:
         from .. import _minimize, _problems
 
-        objective = None
+        originals = None
         if target.lower().endswith(".nl"):
             if lower or upper or size or constants or wrt:
                 raise UsageError("an .nl file has its own variables and bounds")
@@ -257,13 +267,14 @@ def solve(
         elif lower is None or upper is None:
             raise UsageError("a Python model needs --lower and --upper")
         else:
-            given = request(target, lower, upper, None, size, constants, wrt, None)
+            given = request(target, lower, upper, None, size, constants, wrt, None, not no_check)
             objective = _problems.Bound(given.f, given.box.shapes, given.constants)
             box = _problems.box_of(list(zip(given.box.lower, given.box.upper)), None)
-            problem = _problems.problem_of(objective, box, (), None, None, maximize)
+            problem, originals = _problems.problem_of(objective, box, (), None, None, maximize)
         result = _minimize.solve_problem(
             problem,
-            objective,
+            originals,
+            check=not no_check,
             abs_tol=abs_tol,
             rel_tol=rel_tol,
             feas_tol=feas_tol,

@@ -11,7 +11,6 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from .._verify import original_values
 from ..runtime.cache import write_atomically
 from ..runtime.errors import UsageError, printable
 from ..runtime.tapes import Floats
@@ -41,7 +40,7 @@ def _layers(given: Request, points: Floats, component: int) -> dict[str, Any]:
     """The function, the relaxations and the subtangents at these points, and the bounds."""
     f, box = given.f, given.box
     engine, fixed = f._engine, f._engine.constants(given.constants)
-    rows = engine.evaluate("auto", "adjoint", box, fixed)[0]
+    rows = engine.evaluate("auto", "adjoint", box, fixed, f._check)[0]
     if component >= len(rows):
         raise UsageError(f"there is no output {component}: the function has {len(rows)}")
     evaluator, at = engine.evaluator(box.shapes, fixed)[0], rows[component]
@@ -50,7 +49,7 @@ def _layers(given: Request, points: Floats, component: int) -> dict[str, Any]:
 
     def value(point: Floats) -> float:
         try:
-            return original_values(f, box._replace(point=point), fixed)[component]
+            return engine.original(box._replace(point=point), fixed)[component]
         except (ArithmeticError, ValueError):
             return np.nan
 

@@ -11,9 +11,10 @@ from typing import Any
 from ..runtime.errors import BackendError, Place
 from ..runtime.places import GENERATED, quoted_place
 from ..runtime.program import Program, Shape, located_errors, sweep
-from ..runtime.rules import pairs
+from ..runtime.rules import pairs, steps
 from ..runtime.rules.planes import EVERYTHING
 from ..runtime.rules.registry import Rule
+from ..runtime.snapshots import settling
 from ..runtime.tapes import SOMETIMES, Floats, OverBudget, Tape
 from ..runtime.values import Value, number
 from .graph import LINEAR, NO_GUARD, ListBuilder, Operations
@@ -90,6 +91,7 @@ class Recorder(Tape):
         self.builder.rule(rule.code, [elsewhere], 1.0, place=self.place(True))
 
 
+@settling
 def record(
     program: Program, shapes: Sequence[Shape], constants: Sequence[Any], every_place: bool = False
 ) -> tuple[Operations, Shape]:
@@ -108,6 +110,40 @@ def record(
         ) from None
     recorded = recorder.builder.finish([recorder.node(output) for output in outputs])
     return (recorded if every_place else with_long_sums(recorded)), shape
+
+
+class _ConditionRecorder(Recorder):
+    def __init__(self, variables: int, budget: int) -> None:
+        super().__init__(variables, False)
+        self.budget = budget
+        self.conditions: dict[int, None] = {}
+
+    def apply(self, rule: Rule, operands: Sequence[Any], parameter: float) -> Value:
+        result = super().apply(rule, operands, parameter)
+        if rule is steps.heaviside:
+            self.conditions[result.link] = None
+        return result
+
+    def enter(self, conditions: Sequence[Any], holds: bool) -> None:
+        super().enter(conditions, holds)
+        if len(conditions) == 1 and self.guards[-1] != NO_GUARD:
+            self.conditions[self.guards[-1]] = None
+
+
+@settling
+def conditions(
+    program: Program, shapes: Sequence[Shape], constants: Sequence[Any], budget: int
+) -> Operations:
+    """A list whose outputs are the program's comparisons, and whether each arm is taken."""
+    size = sum(map(math.prod, shapes))
+    try:
+        recorder = _ConditionRecorder(size, budget)
+        inputs = [Value(EVERYTHING, k) for k in range(size)]
+        with located_errors():
+            sweep(program, program.tangent, recorder, inputs, shapes, constants)
+    except OverBudget:
+        raise BackendError("the function is too large to search its arms") from None
+    return recorder.builder.finish(list(recorder.conditions), keep_domains=False)
 
 
 def with_long_sums(source: Operations) -> Operations:

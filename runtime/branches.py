@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
+import collections
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from . import steps
-from .errors import UnsupportedCode
+from . import typed
+from .conversions import asarray
+from .errors import Error, UnsupportedCode
+from .holders import is_same
+from .places import running_place
+from .reach import Reach
 from .reverse import begin, end
 from .routines import not_equal
 from .rules import steps as jumps
 from .tapes import Tape
-from .values import UNSET, Value, asarray, parts
-
-#: Each mutable container within reach, with a shallow copy of what it held.
-Snapshot = list[tuple[Any, Any]]
+from .values import UNSET, Undecided, Value, same
 
 
-def _scalar(condition: Any) -> Any:
-    if isinstance(condition, np.ndarray):
+def scalar_of(condition: Any) -> Any:
+    if type(condition) is not Value and isinstance(condition, np.ndarray):
         if condition.size != 1:
             raise ValueError("the truth value of an array with several elements is ambiguous")
         return condition.flat[0]
@@ -28,9 +32,12 @@ def _scalar(condition: Any) -> Any:
 
 def truth(tape: Tape, x: Any) -> Any:
     """Python's truth value of x, as a condition."""
-    x = _scalar(x)
+    x = scalar_of(x)
     if type(x) is Value:
-        return not_equal(tape, x, 0.0)
+        result = not_equal(tape, x, 0.0)
+        if typed.may_be_nan(tape, x):
+            raise typed.nan_is_tested()
+        return result.retyped(typed.BOOL)
     end(tape, begin(tape))
     return bool(x)
 
@@ -40,7 +47,7 @@ def enter(tape: Tape, condition: Any, holds: bool) -> bool:
 
     Running both arms on every box is what lets one recording serve all boxes.
     """
-    condition = _scalar(condition)
+    condition = scalar_of(condition)
     if type(condition) is not Value and bool(condition) != holds:
         return False
     tape.enter([condition], holds)
@@ -49,7 +56,7 @@ def enter(tape: Tape, condition: Any, holds: bool) -> bool:
 
 def enter_where(tape: Tape, condition: Any, holds: bool) -> None:
     """Start an argument of np.where, which NumPy evaluates for every element."""
-    tape.enter(asarray(condition).ravel().tolist(), holds)
+    tape.enter(list(asarray(condition).flat), holds)
 
 
 def leave(tape: Tape) -> None:
@@ -61,40 +68,71 @@ def reject(tape: Tape) -> None:
     tape.reject(jumps.require)
 
 
-def _mismatch() -> UnsupportedCode:
-    return UnsupportedCode(
-        "the arms of a branch on a variable give results of different kinds or sizes",
-        "Make both arms give numbers, or containers of the same shape.",
-    )
+@contextlib.contextmanager
+def rejecting(tape: Tape) -> Iterator[None]:
+    """Around code on constants that may raise. In an arm, that is a `raise` of the arm's."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, Error | RecursionError | MemoryError) or not tape.arms:
+            raise
+        reject(tape)
 
 
-def _select(tape: Tape, condition: Any, x: Any, y: Any) -> Any:
+class Mismatch(UnsupportedCode):
+    """No rule selects between these."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "the arms of a branch on a variable give results of different kinds or sizes",
+            "Make both arms give numbers, or containers of the same shape.",
+        )
+
+
+def selected(tape: Tape, condition: Any, x: Any, y: Any, copies: list[tuple[Any, ...]]) -> Any:
+    """x or y. Each pair of lists, dicts or arrays gives a third, and all three go to `copies`."""
     if x is y or y is UNSET:
         return x
     if x is UNSET:
         return y
     if type(condition) is not Value:
         return x if condition else y
-    if isinstance(x, dict) and isinstance(y, dict) and list(x) == list(y):
-        return {key: _select(tape, condition, x[key], y[key]) for key in x}
-    if isinstance(x, list | tuple) or isinstance(y, list | tuple):
-        if type(x) is type(y):
-            if len(x) != len(y):
-                raise _mismatch()
-            items = [_select(tape, condition, a, b) for a, b in zip(x, y)]
-            return type(x)(*items) if hasattr(x, "_fields") else type(x)(items)
-        raise _mismatch()
-    numeric = (Value, int, float, np.number, np.bool_, np.ndarray)
-    if not (isinstance(x, numeric) and isinstance(y, numeric)) or np.shape(x) != np.shape(y):
-        raise _mismatch()
-    return steps.choose(tape, condition, x, y)
+    if Undecided in (type(x), type(y)):
+        return Undecided()
+    kind = type(x)
+    result: Any
+    if kind is type(y) is dict and list(x) == list(y):
+        result = {key: selected(tape, condition, x[key], y[key], copies) for key in x}
+    elif kind is type(y) and (kind in (list, tuple) or hasattr(kind, "_make")) and len(x) == len(y):
+        items = [selected(tape, condition, a, b, copies) for a, b in zip(x, y)]
+        result = getattr(kind, "_make", kind)(items)
+    elif _is_numeric(x) and _is_numeric(y) and _shape(x) == _shape(y):
+        if same(x, y) and type(x) is Value:
+            return x.retyped(x.types | y.types)
+        result = typed.choose(tape, condition, x, y)
+    elif is_same(x, y):
+        return x
+    else:
+        raise Mismatch
+    if type(result) is not Value and not isinstance(result, tuple):
+        copies.append((x, y, result))
+    return result
+
+
+def _is_numeric(x: Any) -> bool:
+    return type(x) is Value or isinstance(x, int | float | np.number | np.bool_ | np.ndarray)
+
+
+def _shape(x: Any) -> tuple[int, ...]:
+    return getattr(x, "shape", ())
 
 
 def select(tape: Tape, condition: Any, x: Any, y: Any) -> Any:
     """x where the condition holds, else y."""
-    start, condition = begin(tape), _scalar(condition)
-    result = _select(tape, condition, x, y)
+    start, copies = begin(tape), list[tuple[Any, ...]]()
+    result = selected(tape, scalar_of(condition), x, y, copies)
     end(tape, start)
+    watch_repeated(tape, copies, ())
     return result
 
 
@@ -104,74 +142,51 @@ def select_shared(tape: Tape, condition: Any, x: Any, y: Any) -> Any:
     In Python the result would *be* one of the two containers. Here it is a third, which is
     right only while none of them changes. `check_watched` makes sure of that.
     """
-    result = select(tape, condition, x, y)
-    if result is not x and result is not y:
-        tape.watched += snapshot((x, y, result))
+    start, copies = begin(tape), list[tuple[Any, ...]]()
+    result = selected(tape, scalar_of(condition), x, y, copies)
+    end(tape, start)
+    watch(tape, copies)
     return result
 
 
+def watch(tape: Tape, copies: list[tuple[Any, ...]]) -> None:
+    if copies:
+        triples = {id(thing) for triple in copies for thing in triple}
+        holders = Reach(copies, for_writing=True).holders
+        place = running_place()
+        tape.watched += [(holder, place) for holder in holders if id(holder.thing) in triples]
+
+
+def memory_of(thing: Any) -> int:
+    """Equal for a container and its views."""
+    while isinstance(thing, np.ndarray) and isinstance(thing.base, np.ndarray):
+        thing = thing.base
+    return id(thing)
+
+
+def watch_repeated(tape: Tape, copies: list[tuple[Any, ...]], others: Any) -> None:
+    """Watch the copies of containers that were chosen twice, or that are still among `others`."""
+    uses = collections.Counter(
+        (side, memory_of(triple[side])) for triple in copies for side in (0, 1)
+    )
+    kept = set(map(memory_of, others)) if copies else set()
+    watch(
+        tape,
+        [
+            triple
+            for triple in copies
+            if any(
+                uses[k, memory_of(triple[k])] > 1 or memory_of(triple[k]) in kept for k in (0, 1)
+            )
+        ],
+    )
+
+
 def check_watched(tape: Tape) -> None:
-    for container, before in tape.watched:
-        now, then = parts(container), parts(before)
-        changed = len(now) != len(then) or any(a is not b for a, b in zip(now, then))
-        if isinstance(container, np.ndarray) and container.dtype != object:
-            changed = not np.array_equal(container, before, equal_nan=True)
-        if changed:
+    for holder, place in tape.watched:
+        if holder.changed():
             raise UnsupportedCode(
                 "an array or a list is changed after a branch on a variable chose it by name",
                 "Choose a copy, as in `a = u.copy() if condition else v.copy()`.",
+                place,
             )
-
-
-def snapshot(roots: tuple[Any, ...]) -> Snapshot:
-    """Copy the containers that an arm may change."""
-    pending, found = list(roots), {}
-    while pending:
-        item = pending.pop()
-        if isinstance(item, list | dict | np.ndarray):
-            if id(item) in found:
-                continue
-            found[id(item)] = (item, item.copy())
-        if not isinstance(item, np.ndarray | Value | int | float):
-            pending += parts(item)
-    return list(found.values())
-
-
-def _write(container: Any, contents: Any) -> None:
-    if isinstance(container, dict):
-        container.clear()
-        container.update(contents)
-    elif isinstance(container, list):
-        container[:] = contents
-    elif container.dtype == object:
-        container[...] = contents
-    elif not np.array_equal(container, contents, equal_nan=True):
-        raise UnsupportedCode(
-            "a branch on a variable changes an array of constants",
-            "Give the function its own array of dtype float, with np.zeros(n) or constant.copy().",
-        )
-
-
-def undo(before: Snapshot) -> Snapshot:
-    """Put the containers back as they were, and return what the first arm left in them."""
-    after = [(container, container.copy()) for container, _ in before]
-    for container, contents in before:
-        _write(container, contents)
-    return after
-
-
-def merge(tape: Tape, condition: Any, first: Snapshot) -> None:
-    """Select, in place, between what the first arm left and what the containers hold now."""
-    start, condition = begin(tape), _scalar(condition)
-    merged = []
-    for container, contents in first:
-        if isinstance(container, np.ndarray):
-            if container.dtype == object:
-                items = [_select(tape, condition, *p) for p in zip(contents.flat, container.flat)]
-                contents = np.array(items, object).reshape(container.shape)
-        else:
-            contents = _select(tape, condition, contents, container.copy())
-        merged.append((container, contents))
-    for container, contents in merged:
-        _write(container, contents)
-    end(tape, start)

@@ -39,7 +39,7 @@ def _leaves(thing: Any) -> list[Any]:
     if isinstance(thing, list | tuple | dict):
         items = thing.values() if isinstance(thing, dict) else thing
         return [leaf for item in items for leaf in _leaves(item)]
-    return thing.ravel().tolist() if isinstance(thing, np.ndarray) else [thing]
+    return list(thing.flat) if isinstance(thing, np.ndarray) else [thing]
 
 
 def checkpointed(
@@ -68,7 +68,10 @@ def checkpointed(
             length = segment_length(len(sequence), len(_leaves(state)), len(tape.edges) - edges)
         del tape.marks[marks:], tape.edges[edges:]
 
+    arms = list(tape.arms)
+
     def reverse() -> None:
+        outer, tape.arms = tape.arms, arms  # A trip needs the guards that it first ran under.
         for k in range(len(states) - 2, -1, -1):
             again = frozen(states[k])
             for item in sequence[starts[k] : starts[k + 1]]:
@@ -76,6 +79,7 @@ def checkpointed(
             _hand_over(_leaves(states[k + 1]), _leaves(again))
             for _ in range(starts[k], starts[k + 1]):
                 reverse_body(tape)
+        tape.arms = outer
 
     tape.marks.append(reverse)
     return state
@@ -88,7 +92,7 @@ def _hand_over(saved: list[Any], recomputed: list[Any]) -> None:
             IRREPRODUCIBLE, "Draw random numbers before the loop, and keep no hidden state in it."
         )
     for old, new in zip(saved, recomputed):
-        if type(old) is Value and old is not new:
+        if type(old) is Value and old.link is not new.link:
             new.link[:] = [a + b for a, b in zip(new.link, old.link)]
             old.link[:] = 0.0, 0.0, 0.0, 0.0
 

@@ -55,6 +55,10 @@ class UnsupportedCode(Error):
         return "\n".join([text, *map(str, self._others)])
 
 
+class MismatchError(UnsupportedCode):
+    """Our reading of a function differs from the function. The message gives a point and values."""
+
+
 class DomainError(Error, ValueError):
     """The range of an operation's argument leaves its domain on this box."""
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import sys
 import types
 
 from .errors import Place
@@ -32,6 +33,16 @@ def quoted_place(file: str, line: int) -> Place | None:
             return Place(quote[1], number, 0, text)
         if lines[start].startswith("def "):
             break
+    return None
+
+
+def running_place() -> Place | None:
+    """The user's line for the innermost frame of generated code that is running now."""
+    frame: types.FrameType | None = sys._getframe(1)
+    while frame:
+        if place := quoted_place(frame.f_code.co_filename, frame.f_lineno):
+            return place
+        frame = frame.f_back
     return None
 
 

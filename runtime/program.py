@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import inspect
 import math
+import types
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,12 +13,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .branches import check_watched
-from .errors import DomainError, UnsupportedCode
+from .errors import DomainError, Error, UnsupportedCode
 from .places import place_in
-from .tapes import AdjointTape, Floats, TangentTape, Tape, relaxation_of
-from .values import Value, outputs_of
+from .snapshots import settling, tidy
+from .tapes import ALWAYS, AdjointTape, Floats, OverBudget, TangentTape, Tape, relaxation_of
+from .values import DOUBLE, FLOATS, Value, ValueArray, outputs_of, raised
 
 Shape = tuple[int, ...]
+_CONDITIONS = frozenset(
+    "call equal greater greater_equal less less_equal not_equal sign heaviside truth".split()
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,15 +45,22 @@ class Program:
 
     def steps(self) -> int:
         """About how many steps the source has, helpers included. A loop counts once."""
-        pending, seen, count = [self.reverse_sweep], set(), 0
-        while pending:
-            function = pending.pop()
-            if function not in seen:
-                seen.add(function)
-                count += len({line for _, _, line in function.__code__.co_lines()}) * 2 // 5
-                names = (name for name in function.__code__.co_names if "_reverse_sweep" in name)
-                pending += [function.__globals__[name] for name in names]
-        return count
+        codes = _reached(self.reverse_sweep, "_reverse_sweep")
+        return sum(len({line for _, _, line in code.co_lines()}) * 2 // 5 for code in codes)
+
+    def has_conditions(self) -> bool:
+        """Whether it may compare values that depend on variables."""
+        names = {name for code in _reached(self.tangent, "_tangent") for name in code.co_names}
+        return not _CONDITIONS.isdisjoint(names)
+
+
+def _reached(sweep: Any, suffix: str) -> list[types.CodeType]:
+    """The code of a sweep, and of those that it calls."""
+    found = [sweep]
+    for function in found:
+        callees = [function.__globals__.get(n) for n in function.__code__.co_names if suffix in n]
+        found += [f for f in callees if isinstance(f, types.FunctionType) and f not in found]
+    return [function.__code__ for function in found]
 
 
 class Box(NamedTuple):
@@ -105,31 +117,53 @@ def sweep(
     arguments, start = list(constants), 0
     for position, shape in zip(program.variables, shapes):
         values = np.empty(math.prod(shape), object)
-        values[:] = inputs[start : start + len(values)]
-        arguments[position] = values.reshape(shape)[()]
+        values[:] = own = inputs[start : start + len(values)]
+        for value in own:
+            value.types = DOUBLE if shape else FLOATS
+        arguments[position] = values.reshape(shape).view(ValueArray) if shape else own[0]
         start += len(values)
-    outputs = outputs_of(function(tape, *arguments))
+    tape.inputs = {id(value): value for value in inputs}
+    tape.outer, raised.refusal = [program.tangent, constants], None
+    try:
+        result = function(tape, *arguments)
+    except Exception as error:
+        if isinstance(error, Error | RecursionError | MemoryError | OverBudget):
+            raise
+        if raised.refusal or all(arm == ALWAYS for arm in tape.arms):
+            raise raised.refusal or error from None
+        raise UnsupportedCode(
+            f"an arm of a branch on a variable raises {error!r:.200}, and both arms have to run",
+            "Rule the arm out by a test on constants, or end it with `raise`.",
+            place_in(error.__traceback__),
+        ) from error
+    finally:
+        tidy(tape)
+    if raised.refusal:  # The user's code has caught it.
+        raise raised.refusal
     check_watched(tape)
-    return outputs
+    if tape.unsettled:
+        raise tape.unsettled
+    return outputs_of(result)
 
 
-def _inputs(tape: Tape, box: Box) -> list[Value]:
+def inputs_of(tape: Tape, box: Box) -> list[Value]:
     tape.count(len(box.point))
     rows = zip(box.lower.tolist(), box.upper.tolist(), box.point.tolist())
     return [tape.variable((low, high, at, at), k) for k, (low, high, at) in enumerate(rows)]
 
 
+@settling
 def run(
     program: Program, mode: str, box: Box, constants: Sequence[Any], budget: float = math.inf
-) -> tuple[Evaluation, int]:
-    """Evaluate in the mode "forward", "adjoint" or "gradient". Also counts the operations."""
+) -> tuple[Evaluation, Tape]:
+    """Evaluate in the mode "forward", "adjoint" or "gradient"."""
     size = len(box.point)
     tape = (
         TangentTape(size, budget) if mode == "forward" else AdjointTape(budget, mode != "adjoint")
     )
     function = program.tangent if mode == "forward" else program.forward_sweep
     with located_errors():
-        inputs = _inputs(tape, box)
+        inputs = inputs_of(tape, box)
         outputs, shape = sweep(program, function, tape, inputs, box.shapes, constants)
         subgradients = np.zeros((len(outputs), 2, size))
         marks, edges = tape.marks, tape.edges
@@ -148,12 +182,13 @@ def run(
                 raise UnsupportedCode(
                     "a value that was taken for a constant depends on a variable",
                     "Pass such values as arguments or return them; keep them out of outer objects.",
+                    tape.merged_at,
                 )
             # A variable is its own cv and its own cc, so the two adjoints add up.
             subgradients[k] = np.array([x.link for x in inputs]).reshape(size, 2, 2).sum(2).T
             output.link[:] = 0.0, 0.0, 0.0, 0.0
     values = np.array([relaxation_of(output) for output in outputs]).reshape(-1, 4)
-    return Evaluation(values, subgradients, shape), tape.operations
+    return Evaluation(values, subgradients, shape), tape
 
 
 def _clear(inputs: list[Value], edges: list[Any]) -> None:

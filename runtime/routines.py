@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from . import steps
+from .conversions import asarray, constant, floats
 from .reverse import begin, end, guarded
-from .rules.floats import portable
+from .rules.floats import HUGE, INF, portable
 from .steps import add, div, maximum, minimum, mul, sub, total, unit_step
-from .values import asarray, constant, floats
 
 Routine = Callable[..., Any]
 absolute, square = steps.ELEMENTALS["absolute"], steps.ELEMENTALS["square"]
@@ -66,6 +66,28 @@ def not_equal(tape: Any, x: Any, y: Any) -> Any:
 @routine
 def equal(tape: Any, x: Any, y: Any) -> Any:
     return sub(tape, 1.0, not_equal(tape, x, y))
+
+
+@routine
+def negation(tape: Any, condition: Any) -> Any:
+    return sub(tape, 1.0, condition)
+
+
+@routine
+def isfinite(tape: Any, x: Any) -> Any:
+    """A lower bound is never infinite, so the largest float stands for infinity."""
+    return less(tape, absolute(tape, x), HUGE)
+
+
+@routine
+def isinf(tape: Any, x: Any) -> Any:
+    return greater_equal(tape, absolute(tape, x), HUGE)
+
+
+@routine
+def isnan(tape: Any, x: Any) -> Any:
+    """False: a value that leaves a domain is an error here, and no NaN."""
+    return greater(tape, minimum(tape, x, 0.0), INF)
 
 
 @routine

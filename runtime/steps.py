@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from . import scalars
+from .conversions import asarray, widen
 from .errors import UnsupportedCode
 from .rules import arithmetic, curves, pairs, user
 from .rules import steps as jumps
 from .rules.registry import RULES, Rule
 from .tapes import Tape
-from .values import Value, asarray, holds_values, widen
+from .values import Value, holds_values
 
 Step = Callable[..., Any]
 _SEQUENCES = (list, tuple)
@@ -27,7 +28,7 @@ FOLDS: list[tuple[Step, scalars.Scalar, float | None, bool]] = []
 
 
 def _map(tape: Tape, scalar: scalars.Scalar, operands: tuple[Any, ...]) -> Any:
-    arrays = [asarray(x) for x in operands]
+    arrays = [np.asarray(asarray(x)) for x in operands]
     together = np.broadcast(*arrays)
     result = np.empty(together.size, object)
     for k, elements in enumerate(together):
@@ -93,6 +94,7 @@ def _along(x: Any, axis: Any, reduce: Callable[[list[Any]], Any], keep: bool = F
     if isinstance(x, _SEQUENCES) and axis == 0 and any(map(_is_array, x)):
         x = np.broadcast_arrays(*map(asarray, x))  # as the built-in sum does
     data = asarray(x if isinstance(x, (Value, np.ndarray, *_SEQUENCES)) or np.isscalar(x) else [*x])
+    data = np.asarray(data)
     if axis is None:
         data, axis = data.ravel(), 0
     axes = axis if isinstance(axis, tuple) else (axis,)
@@ -142,7 +144,7 @@ def _is_constant_matrix(x: Any) -> bool:
 
 
 def _dense(x: Any) -> Any:
-    return asarray(x.toarray() if hasattr(x, "toarray") else x)
+    return np.asarray(asarray(x))
 
 
 def product_of_matrices(tape: Tape, a: Any, b: Any) -> Any:

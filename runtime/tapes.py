@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .errors import Place
 from .rules.arithmetic import plus
-from .rules.floats import HUGE, inlined
+from .rules.floats import EPS, HUGE, inlined
 from .rules.planes import IDENTITY, Block, Relaxation, constant
 from .rules.registry import Rule
 from .values import Value, number
@@ -63,8 +64,23 @@ class Tape:
         self.first_operand: Any = None
         #: Edges that the reverse sweep has popped and not yet added to any adjoint.
         self.unclaimed = 0
-        #: Copies of containers that must not change any more; see `branches.select_shared`.
+        #: Containers that must not change any more; see `branches.select_shared`.
         self.watched: list[Any] = []
+        #: What outlives the call, and what arms have done to it; see `snapshots`.
+        self.outer: list[Any] = []
+        self.undecided: list[Any] = []
+        self.unsettled: Exception | None = None
+        #: The last branch that put a value into a list, a dict or an object.
+        self.merged_at: Place | None = None
+        #: By their ids, the variables, and the values that are NaN in some arm.
+        self.inputs: dict[int, Value] = {}
+        self.nans: dict[int, Value] = {}
+        #: The magnitudes at the end of the floats that some arm gives: infinity, or the largest.
+        self.extremes: set[float] = set()
+        #: The relative rounding error of the shortest float that the function computes in.
+        self.precision = EPS
+        #: Why compiled code, which takes every value for a float, would give another result.
+        self.beyond_floats = ""
 
     def variable(self, relaxation: Relaxation, index: int) -> Value:
         raise NotImplementedError
@@ -89,6 +105,8 @@ class Tape:
             raise rule.domain_error([(x[0], x[1]) for x in arguments], None)
         if self.real:
             y, *slopes = rule.jet(*[x[2] for x in arguments], parameter)
+            # A slope of 0 cuts the path, or an infinite one further on would make it NaN.
+            operands = [x if slope else 0.0 for x, slope in zip(operands, slopes)]
             return self.combine((y, y, y, y), operands, [(d, 0.0, 0.0, d) for d in slopes])
         value, *blocks = rule.relax(*arguments, parameter)
         return self.combine(value, operands, blocks)

@@ -29,12 +29,17 @@ from subtangent import lmtd, xlogx as xlog
 _counter = itertools.count()
 
 
-def module_from(source):
-    """A module whose functions have source that can be found."""
-    module = types.ModuleType(f"made{next(_counter)}")
-    file = f"<{module.__name__}>"
+def compile_with_source(source):
+    """Code whose functions have source that can be found."""
+    file = f"<made{next(_counter)}>"
     linecache.cache[file] = (len(source), None, source.splitlines(True), file)
-    exec(compile(source, file, "exec"), vars(module))
+    return compile(source, file, "exec")
+
+
+def module_from(source):
+    code = compile_with_source(source)
+    module = types.ModuleType(code.co_filename.strip("<>"))
+    exec(code, vars(module))
     return module
 
 

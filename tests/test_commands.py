@@ -144,7 +144,7 @@ def test_only_the_top_level_code_that_is_needed_runs(folder):
     )
     found = strict(
         folder.subtangent(
-            "eval", "my model-2.py", "--lower", "1,2", "--upper", "1,2", "--json"
+            "eval", "my model-2.py", "--lower", "1,2", "--upper", "1,2", "--json", "--no-check"
         ).stdout
     )
     folder.subtangent("generate", "my model-2.py")

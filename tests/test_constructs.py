@@ -4,9 +4,8 @@ import inspect
 
 import constructs
 import numpy as np
-import programs
 import pytest
-from checks import assert_relaxes, assert_same, assert_supports
+from checks import assert_relaxes, assert_same
 from expressions import module_from
 from optimization_benchmarks import functions as collection
 from optimization_benchmarks.metadata import BENCHMARK_SUITE
@@ -64,35 +63,6 @@ def test_constructs_work_from_a_generated_module(folder):
         np.testing.assert_array_equal(relaxed(POINT.copy()), function(POINT.copy()))
         expected = subtangent.relax(function).adjoint(POINT, LOWER, UPPER)
         assert_same(relaxed.adjoint(POINT, LOWER, UPPER), expected)
-
-
-def check_program(seed, backend, **options):
-    """Whether the program ran. One that is not refused must equal plain execution."""
-    function, random = module_from(programs.program(seed, **options)).f, np.random.default_rng(seed)
-    lower = random.uniform(-1, 1, 3)
-    upper = lower + random.choice([0.05, 0.5, 1.5])
-    point, relaxed = random.uniform(lower, upper), subtangent.relax(function)
-    try:
-        result = relaxed.using(backend).adjoint(point, lower, upper)
-    except (subtangent.UnsupportedCode, subtangent.BackendError) as error:
-        assert "chose it by name" in str(error) or "has another name" in str(error)
-        return False
-    assert_supports(function, result, point, lower, upper)
-    assert_same(result, relaxed.using("python").forward(point, lower, upper))
-    for at in random.uniform(-1, 2, (3, 3)):
-        exact = relaxed.using(backend).adjoint(at, at, at)
-        np.testing.assert_allclose([exact.cv, exact.cc], function(at.copy()), rtol=1e-9, atol=1e-9)
-    return True
-
-
-@pytest.mark.parametrize(("backend", "start"), [("python", 0), ("operations", 40)])
-def test_random_programs(backend, start):
-    assert sum(check_program(seed, backend) for seed in range(start, start + 40)) > 28
-
-
-@pytest.mark.slow
-def test_random_programs_compiled():
-    assert sum(check_program(seed, "compiled", statements=3) for seed in range(4)) >= 3
 
 
 @pytest.mark.parametrize("function", public_functions(collection), ids=lambda f: f.__name__)

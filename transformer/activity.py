@@ -6,7 +6,7 @@ marks its site, so every name that may refer to it, through any view, counts as 
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Set
 from dataclasses import dataclass, replace
 
 from .references import Reference
@@ -75,24 +75,38 @@ class Heap:
         self.aliases: dict[Site, set[Site]] = {}
         self.contents: dict[Site, set[Site]] = {}
         self.changed: set[Site] = set()
+        #: what may be an iterator, or anything that a call on constants has made
+        self.foreign: set[Site] = set()
+        #: those of them that a callee known only at run time has made, perhaps from variables
+        self.objects: set[Site] = set()
+        #: what unknown code has been given, and may change whenever it runs again
+        self.escaped: set[Site] = set()
         self.version = 0
+        #: the closures found since anything last grew
+        self._closures: dict[Hashable, frozenset[Site]] = {}
 
-    def _grow(self, known: set[Site], sites: Iterable[Site]) -> None:
+    def grow(self, known: set[Site], sites: Iterable[Site]) -> None:
         before = len(known)
         known.update(sites)
-        self.version += len(known) > before
+        if len(known) > before:
+            self.version += 1
+            self._closures.clear()
 
     def alias(self, site: Site, targets: Iterable[Site]) -> None:
-        self._grow(self.aliases.setdefault(site, set()), targets)
+        self.grow(self.aliases.setdefault(site, set()), targets)
 
-    def _closure(self, sites: Iterable[Site], *edges: dict[Site, set[Site]]) -> frozenset[Site]:
-        found, pending = set(sites), list(sites)
-        while pending:
-            site = pending.pop()
-            new = {target for table in edges for target in table.get(site, ())} - found
-            found |= new
-            pending += new
-        return frozenset(found)
+    def _closure(self, sites: Set[Site], *edges: dict[Site, set[Site]]) -> frozenset[Site]:
+        key = frozenset(sites), *map(id, edges)
+        if key not in self._closures:
+            found, pending = set(sites), list(sites)
+            while pending:
+                site = pending.pop()
+                for table in edges:
+                    if site in table:
+                        pending += table[site] - found
+                        found |= table[site]
+            self._closures[key] = frozenset(found)
+        return self._closures[key]
 
     def same(self, fact: Fact) -> frozenset[Site]:
         """The sites that the value itself may be, or be a view of."""
@@ -109,12 +123,12 @@ class Heap:
 
     def hold(self, sites: Iterable[Site], held: Fact) -> None:
         for site in sites:
-            if site != OUTSIDE:
-                self._grow(self.contents.setdefault(site, set()), held.sites)
+            known = self.escaped if site == OUTSIDE else self.contents.setdefault(site, set())
+            self.grow(known, held.sites)
 
     def mark(self, sites: frozenset[Site], level: int) -> None:
         """Record that these objects are changed, by values of this level."""
-        self._grow(self.changed, sites)
+        self.grow(self.changed, sites)
         for site in sites - {OUTSIDE}:
             if level > self.levels.get(site, CONSTANT):
                 self.levels[site] = level

@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from ..runtime.errors import UnsupportedCode
+from . import inertness
 from .activity import ACTIVE, CONSTANT, MIXED, OUTSIDE, Fact, Facts, Site
 from .code import Code, Plain, Step
-from .effects import FRESH_METHODS, VIEW_METHODS, changed_directly, is_pure, is_pure_function
+from .effects import Effects
 from .flow import Liveness
-from .references import Definition, Library, Reference, identifiers, resolve
+from .references import Definition, Library, Method, Reference, identifiers, resolve
 from .syntax import Node
 
 if TYPE_CHECKING:
     from .functions import Analysis
 
-_COMMUTATIVE = ("mul", "maximum", "minimum")
+_COMMUTATIVE = ("mul", "maximum", "minimum", "both", "either")
+_SHAPE_QUERIES = ("builtins.len", "numpy.shape", "numpy.ndim", "numpy.size")
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,18 @@ class Operand:
     fact: Fact = Fact()
     #: evaluating the text may have effects, so it must run once and in its turn
     effect: bool = False
+
+
+class Change(NamedTuple):
+    """What one piece of code may change."""
+
+    #: objects that it writes to, and the name by which it reaches them
+    sites: frozenset[Site] = frozenset()
+    root: str = ""
+    #: objects that it gives to unknown code
+    exposed: frozenset[Site] = frozenset()
+    #: objects that it only seems to read, but whose own code may run
+    suspected: frozenset[Site] = frozenset()
 
 
 class Builder:
@@ -54,8 +68,9 @@ class Builder:
         #: in an arm: for the key of an expression that its condition bounds, that expression
         #: and the narrowed value to use in its place
         self.assumed: dict[str, tuple[Node, Operand]] = {}
-        #: every change to an object so far: its sites, and the name it was reached by
-        self.changes: list[tuple[frozenset[Site], str]] = []
+        self.changes: list[Change] = []
+        #: whether a caller may run this function inside an arm
+        self.guarded = False
         #: how many branches on variables are open
         self.depth = 0
         #: how many loops are open
@@ -69,9 +84,10 @@ class Builder:
         self.visible: frozenset[Site] = frozenset()
         #: of a nested function: the outer function's names that it receives as parameters
         self.captured: set[str] = set()
-        #: comprehensions that are consumed where they stand
-        self.consumed: set[Node] = set()
-        self._inert: dict[Node, bool] = {}
+        #: generators that are used up where they stand, each with the code that runs meanwhile
+        self.consumed: dict[Node, Node | None] = {}
+        #: the operands of `&` where just one has a `~`
+        self.beside_a_condition: set[Node] = set()
         #: the facts at the head of each loop when it was last visited
         self.loop_facts: dict[Site, Facts] = {}
 
@@ -130,6 +146,16 @@ class Builder:
             return found
         return resolve(node, self.definition.scope)
 
+    def callee(self, call: Node) -> Reference | None:
+        callee = call.children[0]
+        return Library(callee.label) if callee.kind == "library" else self.reference(callee)
+
+    def effects_of(self, function: Reference | None) -> Effects | None:
+        definition = function.definition if isinstance(function, Method) else function
+        if not isinstance(definition, Definition):
+            return None
+        return self.analysis.effects.of_function(definition)
+
     def level(self, value: Operand | Fact, seen: frozenset[Node] = frozenset()) -> int:
         fact = value.fact if isinstance(value, Operand) else value
         function = fact.reference
@@ -147,26 +173,15 @@ class Builder:
 
     def is_inert(self, node: Node) -> bool:
         """Whether evaluating the node changes nothing, so that it can be repeated or moved."""
-        if node not in self._inert:
-            callee = node.children[0] if node.kind == "call" else None
-            found = callee and self.reference(callee)
-            if callee is None or callee.kind == "library":
-                own = node.kind not in ("walrus", "yield") and node.label != "out"
-            elif isinstance(found, Library):
-                own = is_pure(found.dotted)
-            elif isinstance(found, Definition):
-                own = is_pure_function(found)
-            else:
-                own = callee.kind == "attribute" and callee.label in FRESH_METHODS | VIEW_METHODS
-            self._inert[node] = own and all(map(self.is_inert, node.children))
-        return self._inert[node]
+        return inertness.is_inert(self, node)
 
     def only_moves(self, node: Node) -> bool:
         """Whether the node can run as written although it may depend on variables."""
-        return all(part.kind != "call" or self.is_constant(part) for part in node.walk())
+        calls = [part for part in node.walk() if part.kind == "call" and not self.is_constant(part)]
+        return all(getattr(self.callee(call), "dotted", "") in _SHAPE_QUERIES for call in calls)
 
-    def touches(self, statement: Node, names: frozenset[str]) -> bool:
-        return bool((statement.binds | changed_directly(statement)) & names)
+    def reach_of(self, names: Iterable[str]) -> frozenset[Site]:
+        return frozenset().union(*(self.heap.reach(self.fact_of(name)) for name in names))
 
     def holds_objects(self, fact: Fact) -> bool:
         return any(self.heap.contents.get(site) for site in self.heap.same(fact))
@@ -174,7 +189,7 @@ class Builder:
     def is_shared(self, name: str, fact: Fact, others: set[str]) -> bool:
         """Whether the object under this name may be seen through another name, or by the caller."""
         sites = self.heap.reach(fact) if self.holds_objects(fact) else self.heap.same(fact)
-        if OUTSIDE in sites or sites & self.visible:
+        if OUTSIDE in sites or sites & (self.visible | self.heap.escaped):
             return True
         facts = (self.facts[other] for other in others & self.facts.keys() if other != name)
         return any(sites & self.heap.reach(other) for other in facts)
@@ -188,7 +203,9 @@ class Builder:
                 # Compiled code makes a copy, which a change through another name would miss.
                 changed = self.heap.same(fact) & self.heap.changed
                 if not (changed and self.is_shared(name, fact, set(path))):
-                    lifted.append(Plain(f"{name} = {self.mc}.lift({name})"))
+                    lifted.append(
+                        Plain(f"{name} = {self.mc}.lift{'_changed' * bool(changed)}({name})")
+                    )
         return lifted
 
     def assign(self, name: str, fact: Fact) -> None:
@@ -200,9 +217,36 @@ class Builder:
         """Record that an object is changed in place, by values of this level."""
         sites = self.heap.same(target) - ({OUTSIDE} if only_own else set())
         self.heap.mark(sites, max(level, MIXED if self.depth else CONSTANT))
-        self.changes.append((sites, self.local(root)))
+        self.changes.append(Change(sites, self.local(root)))
+        self.forget(sites)
+
+    def forget(self, sites: frozenset[Site]) -> None:
+        """Drop what was known of these objects' contents."""
         self.shared.clear()
-        self.assumed = {}
+        self.assumed = {
+            key: known
+            for key, known in self.assumed.items()
+            # A condition on a name bounds a number, which cannot be changed in place.
+            if known[0].kind == "name" or not sites & self.reach_of(known[0].reads)
+        }
+
+    def expose(self, facts: Iterable[Fact], transformable: bool = True) -> None:
+        """Record a call of unknown code. It may change what it gets, and what it got before.
+
+        Only code that can be transformed is able to work on what an arm has left undecided.
+        """
+        given = frozenset().union(*map(self.heap.reach, facts))
+        self.heap.grow(self.heap.escaped, given | {OUTSIDE})
+        earlier = self.heap.reach(Fact(sites=frozenset(self.heap.escaped)))
+        if self.depth and transformable:  # The arms may leave them differently.
+            self.heap.mark(given - {OUTSIDE}, MIXED)
+        exposed = given | {OUTSIDE} if transformable else frozenset([OUTSIDE])
+        self.changes.append(Change(exposed=exposed, suspected=earlier))
+        self.forget(earlier)
+
+    def suspect(self, sites: frozenset[Site]) -> None:
+        """Record a use of objects whose getters, iteration or methods may have effects."""
+        self.changes.append(Change(suspected=sites))
 
     def emit(self, text: str) -> None:
         self.code.append(Plain(text))
@@ -210,7 +254,7 @@ class Builder:
     def named(self, value: Operand) -> Operand:
         """The value under a name, so that it can be used twice."""
         if value.text.isidentifier():
-            return value
+            return replace(value, effect=False)
         name = self.temporary()
         self.emit(f"{name} = {enclosed(value.text)}")
         self.facts[name] = value.fact
@@ -266,7 +310,18 @@ class Builder:
             self.refuse(node, f"{what} depends on a variable", advice + self.data_hint(node))
         if level == CONSTANT:
             return value
-        return Operand(f"{self.mc}.constant({value.text})", effect=value.effect)
+        return self.through("constant", value, Fact())
+
+    def through(self, function: str, value: Operand, fact: Fact | None = None) -> Operand:
+        """The value, passed through a function of the runtime that is no step."""
+        self.rewrites += 1
+        return Operand(f"{self.mc}.{function}({value.text})", fact or value.fact, value.effect)
+
+    def emit_raising(self, text: str) -> None:
+        """Emit code on constants that may raise, which in an arm means that the arm does."""
+        if self.depth or self.guarded:
+            text = f"with {self.mc}.rejecting({self.tape}):\n    {text}"
+        self.emit(text)
 
 
 def enclosed(text: str) -> str:

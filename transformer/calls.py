@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from . import expressions, handlers, library, statements
+from . import expressions, handlers, inertness, library, purity, statements
 from .activity import ACTIVE, CONSTANT, MIXED, OUTSIDE, Fact
 from .builder import Builder, Operand
 from .code import Call
-from .effects import FRESH_METHODS, MUTATING_METHODS, VIEW_METHODS, is_pure_function
-from .references import LIBRARIES, Class, Definition, Library, Method, Record
-from .syntax import Node, root_name
+from .purity import FRESH_METHODS, MUTATING_METHODS, VIEW_METHODS
+from .references import LIBRARIES, Class, Definition, Library, Method, Record, Reference
+from .syntax import Node
 
 _ADDING = ("append", "extend", "insert", "fill", "update", "setdefault")
 _REARRANGING = ("pop", "reverse", "clear", "popitem")
@@ -21,7 +21,7 @@ _COPYING = ("copy", "flatten", "tolist", "item", "repeat")
 
 def lower(b: Builder, node: Node, share: bool) -> Operand:
     callee = node.children[0]
-    found = Library(callee.label) if callee.kind == "library" else b.reference(callee)
+    found = b.callee(node)
     if isinstance(found, Library) and found.dotted.split(".")[0] in LIBRARIES:
         return library.lower(b, node, found.dotted, share)
     if callee.kind == "attribute" and not isinstance(found, Definition | Library | Class):
@@ -29,8 +29,9 @@ def lower(b: Builder, node: Node, share: bool) -> Operand:
         function = expressions.as_written(b, callee, [owner], b.heap.part(owner.fact))
         if isinstance(found, Method):
             return _user(b, node, found.definition, function, arguments, [owner])
-        if isinstance(owner.fact.reference, Record):
-            return _unknown(b, node, function, arguments)
+        is_object = bool(b.heap.same(owner.fact) & b.heap.objects)
+        if isinstance(owner.fact.reference, Record) or is_object:
+            return _unknown(b, node, function, arguments, owner if is_object else None)
         return _method(b, node, owner, function, arguments)
     function, *arguments = expressions.lower_all(b, node.children)
     found = function.fact.reference
@@ -52,29 +53,63 @@ def bare(argument: Node, value: Operand) -> Operand:
     return replace(value, text=text.strip())
 
 
-def _on_constants(b: Builder, node: Node, function: Operand, arguments: list[Operand]) -> Operand:
+def on_constants(b: Builder, node: Node, function: Operand, arguments: list[Operand]) -> Operand:
     """A call that stays as written. Its result may be any of the objects that it was given."""
-    sites = frozenset().union(*(b.heap.reach(part.fact) for part in [function, *arguments]))
-    fact = Fact(sites=sites | b.site(node))
-    return replace(expressions.as_written(b, node, [function, *arguments], fact), effect=True)
+    parts = [function, *arguments]
+    sites = frozenset().union(*(b.heap.reach(part.fact) for part in parts))
+    is_inert = inertness.is_inert_itself(b, node)
+    if not is_inert:
+        _expose(b, parts, not _is_function(b.callee(node)))
+    effects = b.effects_of(b.callee(node))
+    if not is_inert or not effects or effects.makes_iterators:
+        b.heap.grow(b.heap.foreign, b.site(node))
+    if not is_inert and node.children[0].kind == "name" and not _is_function(b.callee(node)):
+        b.heap.grow(b.heap.objects, b.site(node))  # It may be a class.
+    value = expressions.as_written(b, node, parts, Fact(sites=sites | b.site(node)))
+    return replace(value, effect=value.effect or not is_inert or inertness.may_raise(b, node))
 
 
-def _unknown(b: Builder, node: Node, function: Operand, arguments: list[Operand]) -> Operand:
-    """A callee that is known only at run time, where it is transformed if a variable reaches it."""
+def _is_function(callee: Reference | None) -> bool:
+    return isinstance(callee, Definition | Library)
+
+
+def _expose(b: Builder, parts: list[Operand], transformable: bool = True) -> None:
+    """Unknown code may change all that it is given, and put any of it into any other."""
+    facts = [part.fact for part in parts]
+    for part in parts:  # A nested function reads its names as they are when it is called.
+        if isinstance(found := part.fact.reference, Definition) and found.owner:
+            facts += map(b.fact_of, found.node.reads & b.locals)
+    b.expose(facts, transformable)
+
+
+def _unknown(
+    b: Builder,
+    node: Node,
+    function: Operand,
+    arguments: list[Operand],
+    owner: Operand | None = None,
+) -> Operand:
+    """A callee that is known only at run time, where it is transformed if a variable reaches it.
+
+    With `owner`, it is a method that is looked up then too.
+    """
     parts = [function, *arguments]
     if not any(map(b.level, parts)) and not b.heap.levels.keys() & b.site(node):
-        return _on_constants(b, node, function, arguments)
-    fact = replace(_on_constants(b, node, function, arguments).fact, level=MIXED)
+        return on_constants(b, node, function, arguments)
+    _expose(b, parts)
     for part in parts:
-        if changeable := b.heap.reach(part.fact) - {OUTSIDE}:
-            if b.level(part) < ACTIVE:
-                b.heap.mark(changeable, MIXED)
-            if b.depth:
-                b.change(Fact(sites=changeable), CONSTANT)
-    b.changes.append((frozenset(), ""))
-    b.shared.clear()
-    b.assumed = {}
-    return replace(b.step(node, "call", parts, "call"), fact=fact)
+        if b.level(part) < ACTIVE and (changeable := b.heap.reach(part.fact) - {OUTSIDE}):
+            b.heap.mark(changeable, MIXED)
+    for made in (b.heap.foreign, b.heap.objects):
+        b.heap.grow(made, b.site(node))
+    sites = frozenset().union(b.site(node), *(b.heap.reach(part.fact) for part in parts))
+    if owner:
+        holders = [
+            s for s in b.heap.same(owner.fact) if s in b.heap.objects or s in b.heap.contents
+        ]
+        b.heap.hold(holders, Fact(sites=sites))
+        parts[0] = Operand(f'{b.mc}.method({owner.text}, "{node.children[0].label}")')
+    return replace(b.step(node, "call", parts, "call"), fact=Fact(MIXED, sites))
 
 
 def _method(
@@ -85,13 +120,27 @@ def _method(
 
     def as_written(fact: Fact, effect: bool = False) -> Operand:
         value = expressions.as_written(b, node, [function, *arguments], fact)
-        return replace(value, effect=effect or value.effect)
+        return replace(value, effect=effect or doubtful or value.effect)
 
+    # Nothing says that the object is a list, a dict or an array, so its method may do anything.
+    doubtful = inertness.may_be_object(b, callee.children[0])
+    if doubtful:
+        reach = frozenset().union(*(b.heap.reach(part.fact) for part in [owner, *arguments]))
+        b.suspect(reach | {OUTSIDE})
+        b.forget(reach | {OUTSIDE})
+        b.heap.grow(b.heap.foreign, b.site(node) if reach & b.heap.foreign else ())
+        if most and method in (FRESH_METHODS | VIEW_METHODS) - {"clip", "dot", "get"}:
+            return _unknown(b, node, function, arguments)  # NumPy's would take no variable.
+    changed = purity.changed_arguments(f"numpy.ndarray.{method}", node)
+    if changed and method not in MUTATING_METHODS and not level and not most:
+        return on_constants(b, node, function, arguments)
     if method in _ADDING or (method in MUTATING_METHODS and (method in _REARRANGING or not level)):
         for argument in arguments or [Operand("")]:
             keyed = method in ("update", "setdefault")
             stored = min(most, MIXED) if keyed else most
             statements.store(b, callee, owner, argument.fact, stored)
+        if node.of_kind("keyword") and method == "sort":
+            _expose(b, arguments)
         return as_written(b.heap.part(owner.fact), True)
     if method in VIEW_METHODS or method in _COPYING:
         if method != "get":
@@ -113,19 +162,19 @@ def _method(
     if not level and not most:
         if method in FRESH_METHODS:
             return expressions.made_here(b, node, as_written(Fact()))
-        if b.depth and b.heap.same(owner.fact) - {OUTSIDE}:
-            b.change(owner.fact, CONSTANT, root_name(callee))
-        value = _on_constants(b, node, function, arguments)
+        value = on_constants(b, node, function, arguments)
         return expressions.made_here(b, node, value) if method in library.DRAWS else value
     if f"numpy.{method}" in handlers.HANDLERS and hasattr(np.ndarray, method) and method != "sort":
+        if doubtful:
+            owner = b.through("receiver", owner)
         return library.apply(
             b, node, f"numpy.{method}", [owner, *arguments], [callee, *node.children[1:]]
         )
     if hasattr(np.ndarray, method) or hasattr(list, method):
         if level < ACTIVE and not most:
             checked = b.constant(callee, owner, "", "")
-            function = expressions.as_written(b, callee, [checked], Fact())
-            return _on_constants(b, node, function, arguments)
+            function = expressions.as_written(b, callee, [checked], Fact(sites=owner.fact.sites))
+            return on_constants(b, node, function, arguments)
         return handlers.refuse_function(b, node, f".{method}")
     return _unknown(b, node, function, arguments)
 
@@ -138,13 +187,9 @@ def _bound(
     sorts = {name: parameter.operators[0] for name, parameter in parameters.items()}
     slots = [name for name in parameters if sorts[name] in ("positional", "any")]
     positional, keywords = list(given), {}
-    if len(node.children) > 2 and any(value.effect for value in arguments):
-        arguments = [
-            b.named(bare(part, value)) if value.effect else bare(part, value)
-            for part, value in zip(node.children[1:], arguments)
-        ]
-    else:
-        arguments = [bare(part, value) for part, value in zip(node.children[1:], arguments)]
+    arguments = [bare(part, value) for part, value in zip(node.children[1:], arguments)]
+    if any(value.effect for value in arguments):  # They may be passed in another order.
+        arguments = list(map(b.named, arguments))
     for part, value in zip(node.children[1:], arguments):
         if part.kind == "keyword":
             keywords[part.label] = value
@@ -204,11 +249,9 @@ def _packed(b: Builder, node: Node, form: str, texts: list[str], parts: list[Ope
 
 def _default(b: Builder, definition: Definition, parameter: Node) -> Operand:
     default = parameter.children[1]
-    if all(part.kind in ("literal", "unary") for part in default.walk()):
-        return Operand(default.text)
-    return Operand(
-        definition.scope.default(definition, parameter.label), Fact(sites=frozenset([OUTSIDE]))
-    )
+    is_nested = definition.owner is not None  # Then it is a literal: see `function_fact`.
+    text = default.text if is_nested else definition.scope.default(definition, parameter.label)
+    return Operand(text, Fact() if text == default.text else Fact(sites=frozenset([OUTSIDE])))
 
 
 def _captured(b: Builder, definition: Definition) -> list[str] | None:
@@ -242,14 +285,13 @@ def _user(
     given: list[Operand],
 ) -> Operand:
     parts = [function, *arguments]
-    has_own_objects = any(b.heap.reach(part.fact) - {OUTSIDE} for part in parts)
-    may_change = has_own_objects and not is_pure_function(definition)
     if not any(map(b.level, parts)) and not b.heap.levels.keys() & b.site(node):
-        if not (may_change and b.depth):
-            if may_change:
-                b.changes.append((frozenset(), ""))
-            value = _on_constants(b, node, function, arguments)
-            return replace(value, effect=not b.is_inert(node))
+        # In an arm, only its transform shows which of the call's own objects it changes.
+        has_own_objects = any(b.heap.reach(part.fact) - {OUTSIDE} for part in parts)
+        effects = b.effects_of(definition)
+        is_pure = effects is not None and effects.is_pure()
+        if is_pure or not (has_own_objects and (b.depth or b.guarded)):
+            return on_constants(b, node, function, arguments)
     captured = _captured(b, definition)
     position = len(b.code)
     operands = None if captured is None else _bound(b, node, definition, given, arguments)
@@ -259,11 +301,16 @@ def _user(
     count = len(operands)
     operands += [Operand(b.local(name), b.fact_of(name)) for name in captured]
     facts = [_passed(b, operand.fact, k >= count) for k, operand in enumerate(operands)]
-    summary = b.analysis.specialise(definition, facts, captured, node)
-    for sites in summary.changes:
-        visible = sites & frozenset().union(*(b.heap.reach(o.fact) for o in operands))
-        if visible:
+    summary = b.analysis.specialise(definition, facts, captured, node, bool(b.depth or b.guarded))
+    given_sites = frozenset([OUTSIDE]).union(*(b.heap.reach(o.fact) for o in operands))
+    for change in summary.changes:
+        if visible := change.sites & given_sites:
             b.change(Fact(sites=visible), CONSTANT)
+        if change.exposed:
+            b.expose([Fact(sites=change.exposed & given_sites)])
+        if visible := change.suspected & given_sites:
+            b.suspect(visible)
+            b.forget(visible if OUTSIDE in visible else frozenset())
     b.rewrites += 1
     target = b.temporary()
     b.code.append(Call(target, summary.sweep, [operand.text for operand in operands]))

@@ -7,15 +7,15 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from . import branching, calls, comprehensions, rewrites, statements, syntax
+from . import branching, calls, comprehensions, masks, rewrites, statements, syntax
 from .activity import ACTIVE, CONSTANT, MIXED, Fact
 from .builder import Builder, Operand, enclosed
 from .code import Plain
-from .references import Definition, Method
+from .references import Definition, Library, Method
 from .syntax import COMPARISONS, Node
 
 _ARITHMETIC = {"+": "add", "-": "sub", "*": "mul", "/": "div", "**": "power"}
-_LOGICAL = {"&": "minimum", "|": "maximum"}
+_LOGICAL = {"&": "both", "|": "either"}
 _OPERATOR_ADVICE = {
     "%": "Write x - c * np.floor(x / c).",
     "//": "Write np.floor(x / c).",
@@ -38,19 +38,33 @@ def lower_all(b: Builder, nodes: Sequence[Node], share: bool = False) -> list[Op
     for node in nodes:
         operands.append(lower(b, node, share))
         marks.append((len(b.code), len(b.changes)))
-    for k in range(len(nodes) - 2, -1, -1):
-        operand, (position, changes) = operands[k], marks[k]
-        inner = nodes[k].children[0] if nodes[k].kind in ("keyword", "starred") else nodes[k]
-        later = nodes[k + 1 :] if len(b.code) > position else ()
-        rebound = any(node.binds & inner.reads for node in later[:8])
-        fixed = inner.kind == "literal" or (operand.text.isidentifier() and not rebound)
-        disturbed = operand.effect or rebound or len(b.changes) > changes
-        if later and disturbed and not fixed and not operand.fact.reference:
-            name = b.temporary()
-            prefix = nodes[k].pieces[0].rstrip("( ") if inner is not nodes[k] else ""
-            b.code.insert(position, Plain(f"{name} = {enclosed(operand.text[len(prefix) :])}"))
-            operands[k] = Operand(prefix + name, operand.fact)
+    # Text that goes into a step may be moved, repeated or dropped, so its effects happen now.
+    settles = any(operand.effect for operand in operands) and any(map(b.level, operands))
+    rebound, pinned = set[str](), False
+    for k in range(len(nodes) - 1, -1, -1):
+        node, operand, (position, changes) = nodes[k], operands[k], marks[k]
+        inner = node.children[0] if node.kind in ("keyword", "starred") else node
+        disturbed = operand.effect or len(b.changes) > changes
+        waits = pinned or len(b.code) > position or (settles and operand.effect)
+        if bool(rebound & inner.reads) or (waits and disturbed and not _is_fixed(inner, operand)):
+            prefix = node.pieces[0].rstrip("( ") if inner is not node else ""
+            text = _named_at(b, position, replace(operand, text=operand.text[len(prefix) :])).text
+            operands[k], pinned = Operand(prefix + text, operand.fact), True
+        rebound |= node.binds
     return operands
+
+
+def _is_fixed(node: Node, operand: Operand) -> bool:
+    name = re.sub(r"^(\w+\s*=(?!=)|\*+)\s*", "", operand.text)
+    return node.kind == "literal" or name.isidentifier() or bool(operand.fact.reference)
+
+
+def _named_at(b: Builder, position: int, value: Operand) -> Operand:
+    """Evaluate the text at an earlier place in the code."""
+    name = b.temporary()
+    b.code.insert(position, Plain(f"{name} = {enclosed(value.text)}"))
+    b.facts[name] = value.fact
+    return Operand(name, value.fact)
 
 
 def as_written(b: Builder, node: Node, parts: Sequence[Operand], fact: Fact) -> Operand:
@@ -69,7 +83,12 @@ def made_here(b: Builder, node: Node, value: Operand) -> Operand:
 
 
 def _name(b: Builder, node: Node, share: bool) -> Operand:
-    return Operand(b.verbatim(node), replace(b.fact_of(node.label), unbound=False))
+    fact = replace(b.fact_of(node.label), unbound=False)
+    # An operand of arithmetic is checked when the code runs. Any other use may run foreign code.
+    is_foreign = not share and bool(b.heap.foreign and b.heap.reach(fact) & b.heap.foreign)
+    if is_foreign:
+        b.suspect(b.heap.reach(fact))
+    return Operand(b.verbatim(node), fact, is_foreign and not b.level(fact))
 
 
 def _literal(b: Builder, node: Node, share: bool) -> Operand:
@@ -77,7 +96,10 @@ def _literal(b: Builder, node: Node, share: bool) -> Operand:
 
 
 def _lowered(b: Builder, node: Node, share: bool) -> Operand:
-    return Operand(node.text, b.facts.get(node.text, Fact()))
+    fact = b.facts.get(node.text, Fact())
+    if not share and b.heap.reach(fact) & b.heap.foreign:
+        b.suspect(b.heap.reach(fact))
+    return Operand(node.text, fact)
 
 
 def _opaque(b: Builder, node: Node, share: bool) -> Operand:
@@ -87,6 +109,8 @@ def _opaque(b: Builder, node: Node, share: bool) -> Operand:
         return b.refuse(
             node, "this expression cannot depend on a variable", "Use numbers, lists and arrays."
         )
+    if not b.is_inert(node):
+        b.expose(map(b.fact_of, node.reads))
     return Operand(b.verbatim(node), effect=True)
 
 
@@ -101,7 +125,11 @@ def _attribute(b: Builder, node: Node, share: bool) -> Operand:
     if node.label in ("shape", "size", "ndim"):
         return as_written(b, node, [owner], Fact())
     if level and node.label in ("dtype", "itemsize", "nbytes"):
-        return Operand(f"{b.mc}.example({owner.text}).{node.label}")
+        return as_written(b, node, [b.through("example", owner)], Fact())
+    if level and b.heap.same(owner.fact) & b.heap.objects:
+        value = b.step(node, "attribute", [owner, Operand(f'"{node.label}"')], "call")
+        sites = b.heap.part(owner.fact).sites
+        return replace(value, fact=Fact(MIXED, sites))
     if level == ACTIVE and node.label in ("imag", "base", "data"):
         return b.refuse(node, f"`.{node.label}` of a variable is not supported", "Leave it out.")
     member = getattr(owner.fact.reference, "member", None)
@@ -111,7 +139,7 @@ def _attribute(b: Builder, node: Node, share: bool) -> Operand:
         b.heap.part(owner.fact), reference=None if isinstance(reference, Method) else reference
     )
     if node.label not in ("T", "mT", "real", "flat"):
-        fact = replace(fact, level=min(fact.level, MIXED))
+        fact = replace(fact, level=min(fact.level, MIXED), boolean=False)
     return as_written(b, node, [owner], fact)
 
 
@@ -199,40 +227,55 @@ def operate(b: Builder, node: Node, operator: str, x: Operand, y: Operand, share
 
 
 def _chain(b: Builder, node: Node, share: bool) -> Operand:
-    if len(node.children) > 2 and all(map(b.is_inert, node.children)):
-        # Nothing has effects, so each term is joined as soon as it is known, as one reads it.
-        parts = []
-        for child in node.children:
-            parts.append(lower(b, child, True))
-            if len(parts) > 1 and any(map(b.level, parts[-2:])):
-                break
-    else:
-        parts = lower_all(b, node.children, True)
-    constants = next((k for k, part in enumerate(parts) if b.level(part)), len(parts))
-    if constants == len(node.children):
-        value = as_written(b, node, parts, Fact(boolean=all(part.fact.boolean for part in parts)))
-        if len(node.operators) > rewrites.LONGEST_CHAIN:
-            value = replace(value, text=_grouped(b, node, parts))
-        for child, part in zip(node.children, parts):
-            if child.kind in ("list", "tuple", "comprehension"):
-                b.heap.hold(b.site(node), b.heap.part(part.fact))
-        return made_here(b, node, value)
-    result = parts[0]
-    if constants > 1:
-        inner = [node.pieces[0], *node.pieces[1:constants]]
-        text = "".join(piece + part.text for piece, part in zip(inner, parts))
-        text += ")" * node.pieces[constants].split(node.operators[constants - 1])[0].count(")")
-        result = Operand(text, effect=any(part.effect for part in parts[:constants]))
-    for k in range(max(constants, 1), len(node.children)):
-        operand = parts[k] if k < len(parts) else lower(b, node.children[k], True)
-        last = k == len(node.children) - 1
-        at = (
-            replace(node, place=node.children[k].place)
-            if node.children[k].place.line > node.place.line
-            else node
+    """Each operand is joined as soon as it is known, since the next may change the last."""
+    if node.operators == ("&",) and [child.label for child in node.children].count("~") == 1:
+        b.beside_a_condition.update(node.children)
+    constants = [lower(b, node.children[0], True)]
+    result = constants[0] if b.level(constants[0]) else None
+    for k, child in enumerate(node.children[1:], 1):
+        position, changes = len(b.code), len(b.changes)
+        operand = lower(b, child, True)
+        overtakes = len(b.code) > position and (
+            bool(child.binds)
+            or len(b.changes) > changes
+            or any(part.effect for part in ([result] if result else constants))
         )
-        result = operate(b, at, node.operators[k - 1], result, operand, share or not last)
-    return result
+        if result is None and not (b.level(operand) or overtakes):
+            constants.append(operand)
+            continue
+        result = result or _joined(b, node, constants)
+        if overtakes and (child.binds or not result.text.isidentifier()):
+            result = _named_at(b, position, result)
+        operator, last = node.operators[k - 1], k == len(node.children) - 1
+        if b.level(result) or b.level(operand):
+            at = replace(node, place=child.place) if child.place.line > node.place.line else node
+            result = operate(b, at, operator, result, operand, share or not last)
+        else:
+            text = f"(({result.text}) {operator} ({operand.text}))"
+            b.heap.hold(b.site(node), b.heap.part(result.fact.join(operand.fact)))
+            result = made_here(b, node, Operand(text, effect=operand.effect or result.effect))
+    return result or made_here(b, node, _joined(b, node, constants))
+
+
+def _joined(b: Builder, node: Node, parts: Sequence[Operand]) -> Operand:
+    """The first operands of a chain, which are constants, as they were written."""
+    count = len(parts)
+    if count == 1:
+        return parts[0]
+    operators = set(node.operators[: count - 1])
+    boolean = all(part.fact.boolean for part in parts) and operators <= {"&", "|", "^", "*"}
+    text = "".join(piece + part.text for piece, part in zip(node.pieces, parts))
+    if count < len(node.children):
+        text += ")" * node.pieces[count].split(node.operators[count - 1])[0].count(")")
+    else:
+        text += node.pieces[-1]
+    if count > rewrites.LONGEST_CHAIN:
+        text = _grouped(b, node, parts)
+    for child, part in zip(node.children, parts) if operators <= {"+", "*", "|"} else ():
+        if child.kind in ("list", "tuple", "comprehension") or b.holds_objects(part.fact):
+            b.heap.hold(b.site(node), b.heap.part(part.fact))
+    fact = Fact(sites=b.site(node) if count < len(node.children) else frozenset(), boolean=boolean)
+    return Operand(text, fact, any(part.effect for part in parts))
 
 
 def _grouped(b: Builder, node: Node, parts: Sequence[Operand]) -> str:
@@ -246,7 +289,7 @@ def _unary(b: Builder, node: Node, share: bool) -> Operand:
     else:
         value = lower(b, node.children[0], True)
     if not b.level(value):
-        boolean = node.label == "not" or (node.label == "~" and value.fact.boolean)
+        boolean = node.label == "not"  # ~True is -2
         result = as_written(b, node, [value], Fact(boolean=boolean))
         return result if node.children[0].kind == "literal" else made_here(b, node, result)
     if node.label == "-":
@@ -255,17 +298,74 @@ def _unary(b: Builder, node: Node, share: bool) -> Operand:
         return b.step(node, "mul", [Operand("1"), value], "binary", share=share)
     if not value.fact.boolean:
         return b.refuse(node, "`~` applies to conditions only", "Compare first, as in ~(x > 0).")
-    return b.step(node, "sub", [Operand("1"), value], "binary", True, share)
+    # Beside another condition, Python's ~True and ~False still have the right last bit.
+    lenient = node in b.beside_a_condition
+    operation = "negation" if node.label == "not" else "logical_not" if lenient else "invert"
+    return b.step(node, operation, [value], boolean=True, share=share)
+
+
+def _is_type_call(b: Builder, node: Node) -> bool:
+    is_call = node.kind == "call" and len(node.children) == 2 and not b.is_constant(node)
+    return is_call and b.callee(node) == Library("builtins.type")
+
+
+def asked(b: Builder, subject: Operand, question: Callable[[str], str], boolean: bool) -> Operand:
+    """The answer to a question about a value's type. `question` writes it for a name."""
+    b.rewrites += 1
+    name = b.temporary("item")
+    text = f"{b.mc}.ask(lambda {name}: {question(name)}, {subject.text})"
+    return Operand(text, Fact(boolean=boolean), subject.effect)
+
+
+def _compare_type(b: Builder, node: Node, call: Node) -> Operand:
+    """type(v) is ..., as one question: the type alone may be in doubt where the answer is not."""
+    subject = lower(b, call.children[1])
+
+    def question(name: str) -> str:
+        typed = f"{b.verbatim(call.children[0])}({name})"
+        return node.filled([typed if part is call else b.verbatim(part) for part in node.children])
+
+    return asked(b, subject, question, True)
+
+
+def _compare_in_turn(b: Builder, node: Node) -> Operand:
+    """a < b < c as `a < b and b < c`, which leaves c alone where the first test fails."""
+    first, middle, *rest = node.children
+    if not b.is_inert(node):
+        lowered = lower_all(b, [first, middle])
+        first, middle = (stand_in(b, *pair) for pair in zip((first, middle), lowered))
+    left = syntax.comparison(node, [first, middle], node.operators[:1])
+    right = syntax.comparison(node, [middle, *rest], node.operators[1:])
+    both = syntax.make("boolean", node, [left, right], ["", " and ", ""], "and")
+    b.rewrites += 1
+    return branching.short_circuit(b, both, as_condition=False)
 
 
 def _compare(b: Builder, node: Node, share: bool) -> Operand:
-    parts = lower_all(b, node.children, True)
-    if not any(map(b.level, parts)) or set(node.operators) <= {"is", "is not"}:
+    varying = [child for child in node.children if not b.is_constant(child)]
+    if len(varying) == 1 and _is_type_call(b, varying[0]) and b.is_inert(node):
+        return _compare_type(b, node, varying[0])
+    may_fail = any(
+        part.kind == "call" or part.kind == "chain" or part.kind == "subscript" or part.binds
+        for child in node.children[2:]
+        for part in child.walk()
+    )
+    if varying and may_fail:
+        return _compare_in_turn(b, node)
+    parts = lower_all(b, node.children, set(node.operators) <= set(COMPARISONS))
+    is_identity = set(node.operators) <= {"is", "is not"}
+    if not any(map(b.level, parts)) or (is_identity and "None" in [part.text for part in parts]):
         return as_written(b, node, parts, Fact(boolean=True))
+    if is_identity and len(parts) == 2:
+        same = b.step(node, "identical", parts, boolean=True)
+        if node.operators == ("is not",):
+            same = b.step(node, "negation", [same], boolean=True)
+        return replace(same, fact=replace(same.fact, level=MIXED))
     if node.operators in (("in",), ("not in",)) and node.children[0].text[0] in "'\"":
         return as_written(b, node, parts, Fact(boolean=True))  # a key of a dict
     if set(node.operators) - set(COMPARISONS):
-        reason = "`in` is not supported on a value that depends on a variable"
+        operator = min(set(node.operators) - set(COMPARISONS)).removeprefix("not ")
+        reason = f"`{operator}` is not supported on a value that depends on a variable"
         return b.refuse(node, reason, "Compare with == and join with `or`." + b.data_hint(node))
     if any(child.kind == "literal" and child.text[-1] in "'\"" for child in node.children):
         what, advice = "a value that is compared with text", "Compare numbers."
@@ -280,7 +380,7 @@ def _compare(b: Builder, node: Node, share: bool) -> Operand:
     ]
     result = tests[0]
     for test in tests[1:]:
-        result = b.step(node, "minimum", [result, test], "binary", True)
+        result = b.step(node, "both", [result, test], "binary", True)
     return result
 
 
@@ -324,6 +424,10 @@ _LOWERERS: dict[str, Callable[[Builder, Node, bool], Operand]] = {
     "name": _name,
     "literal": _literal,
     "code": _lowered,
+    "row_mask": lambda b, node, share: masks.lower_row_mask(b, node),
+    "coefficient": lambda b, node, share: b.through(
+        "coefficient", lower(b, node.children[0], True)
+    ),
     "keyword": _wrapped,
     "starred": _wrapped,
     "attribute": _attribute,

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import builtins
+import functools
 import importlib
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+from . import purity, syntax
+from .effects import bindings_in, only_report
 from .parsing import parse
 from .reading import read_source
 from .references import (
@@ -22,7 +26,7 @@ from .references import (
     is_transparent,
     resolve,
 )
-from .syntax import Node
+from .syntax import Node, mangled, target_stores
 
 
 class Project:
@@ -34,13 +38,40 @@ class Project:
         self.spellings: dict[tuple[SourceFile, str], str] = {}
         #: name in the generated module -> the file, function and parameter whose default it is
         self.defaults: dict[str, tuple[Definition, str]] = {}
+        #: the attributes that any code assigns, and whether some assigns ones that it does not name
+        self.assigned_attributes: set[str] = set()
+        self.assigns_unnamed = False
         self.main = self.load(path)
+        # Importing a file may change what another holds, so all of them count.
+        done: set[SourceFile] = set()
+        while pending := [file for file in self.files.values() if file not in done]:
+            done.update(pending)
+            for file in pending:
+                for statement in file.statements:
+                    for _, module, attribute in statement.imports:
+                        file.imported(module, attribute)
 
     def load(self, path: Path) -> SourceFile:
         if path.resolve() not in self.files:
             self.files[path.resolve()] = file = SourceFile(self, path)
             self.names.taken |= file.identifiers
+            self._note_assignments(file.tree)
         return self.files[path.resolve()]
+
+    def _note_assignments(self, tree: Node) -> None:
+        for part in tree.walk():
+            targets = {"assign": part.children[:-1], "for": part.children[:1]}.get(part.kind, ())
+            for target in part.children[:1] if part.kind in ("update", "del") else targets:
+                stores = [store for store in target_stores(target) if store.kind == "attribute"]
+                self.assigned_attributes.update(store.label for store in stores)
+            if part.kind == "call" and part.children[0].label in ("setattr", "__setattr__", "vars"):
+                named = [a.text for a in part.children[2:3] if a.kind == "literal"]
+                self.assigned_attributes.update(text.strip("'\"") for text in named)
+                self.assigns_unnamed |= not named
+            self.assigns_unnamed |= part.kind == "attribute" and part.label == "__dict__"
+
+    def may_assign(self, attribute: str) -> bool:
+        return self.assigns_unnamed or attribute in self.assigned_attributes
 
     def find(self, module: str, importer: SourceFile) -> SourceFile | None:
         """The user's file for a module name, or None for an installed one."""
@@ -62,11 +93,16 @@ class Project:
         return None
 
 
-def is_main_guard(statement: Node) -> bool:
-    return statement.kind == "if" and statement.children[0].key.replace("'", '"') in (
-        '<__name__>==<"__main__">',
-        '<"__main__">==<__name__>',
-    )
+def _as_imported(statement: Node) -> list[Node]:
+    """A top-level statement, without what runs only when its file is the main program."""
+    tests = ('<__name__>==<"__main__">', '<"__main__">==<__name__>')
+    if statement.kind != "if" or statement.children[0].key.replace("'", '"') not in tests:
+        return [statement]
+    test, body, *otherwise = statement.children
+    nothing = syntax.block(body, [syntax.make("pass", body, pieces=["pass"])])
+    indent = body.text[: len(body.text) - len(body.text.lstrip())]
+    nothing = replace(nothing, pieces=(indent, "\n" * body.text.endswith("\n")))
+    return [replace(statement, children=(test, nothing, *otherwise))] * bool(otherwise)
 
 
 @dataclass(frozen=True)
@@ -86,14 +122,36 @@ class SourceFile:
         self.project, self.path = project, path
         self.text = read_source(path)
         self.tree = parse(self.text, str(path))
-        self.statements = [s for s in self.tree.children if not is_main_guard(s)]
+        self.statements = [part for s in self.tree.children for part in _as_imported(s)]
         self.identifiers = identifiers(self.tree)
         self.binders: dict[str, list[Node]] = {}
         self.stars = [s for s in self.statements if "*" in s.binds and s.kind == "import"]
         for statement in self.statements:
             for name in statement.binds:
                 self.binders.setdefault(name, []).append(statement)
+        declarations = [part for part in self.tree.walk() if part.kind == "global"]
+        #: the names that functions may assign
+        self.declared_global = {name for part in declarations for name in part.reads}
         self._resolving: set[str] = set()
+
+    @property
+    def as_scope(self) -> SourceFile:
+        return self
+
+    @functools.cached_property
+    def is_imported_whole(self) -> bool:
+        imports = [
+            file.imported(module, attribute)
+            for file in list(self.project.files.values())
+            for statement in file.statements
+            for _, module, attribute in statement.imports
+        ]
+        return any(found.file is self and not found.attribute for found in imports)
+
+    def may_rebind(self, name: str) -> bool:
+        """Whether code other than this file's top level may assign the name."""
+        from_outside = self.project.may_assign(name) and self.is_imported_whole
+        return from_outside or name in self.declared_global
 
     def imported(self, module: str, attribute: str) -> Import:
         if attribute not in ("", "."):
@@ -129,6 +187,8 @@ class SourceFile:
 
     def resolve(self, name: str) -> Reference | None:
         definers = self.definers(name)
+        if self.may_rebind(name):
+            return None
         if not definers:
             unbound = hasattr(builtins, name) and name not in self.binders
             return Library(f"builtins.{name}") if unbound else None
@@ -151,7 +211,12 @@ class SourceFile:
             return Library(".".join(filter(None, [source.module, source.attribute])))
         if statement.kind == "def":
             plain = all(is_transparent(d, self) for d in statement.of_kind("decorator"))
-            return Definition(statement, self, name) if plain else None
+            replaced = {
+                "__code__",
+                "__defaults__",
+                "__kwdefaults__",
+            } & self.project.assigned_attributes
+            return Definition(statement, self, name) if plain and not replaced else None
         if statement.kind == "class":
             return Class(Record(_Methods(statement, self, name)))
         if statement.kind != "assign" or any(t.kind != "name" for t in statement.children[:-1]):
@@ -159,7 +224,7 @@ class SourceFile:
         value = statement.children[-1]
         if value.kind == "lambda":
             return Definition(value, self, name)
-        if any(len(self.binders.get(read, ())) > 1 for read in value.reads):
+        if any(len(self.definers(read)) > 1 for read in value.reads):
             return None  # the name may have meant something else on that line
         found = resolve(value.children[0] if value.kind == "call" else value, self)
         if value.kind == "call":
@@ -171,6 +236,10 @@ class SourceFile:
         definers = self.definers(name)
         if len(definers) == 1 and definers[0].kind == "import":
             source = self.import_of(definers[0], name)
+            # The importer keeps the object that the name had then.
+            lasts = not (self.may_rebind(name) or (source.file and source.file.may_rebind(name)))
+            if not lasts:
+                return self, name
             if source.file and source.attribute == name and source.file is not self:
                 self._resolving.add(name)
                 try:
@@ -178,11 +247,15 @@ class SourceFile:
                 finally:
                     self._resolving.discard(name)
             return source
-        return (self, name) if definers else None
+        return (self, name) if definers or self.may_rebind(name) else None
 
     def spell(self, name: str) -> str:
         """Other files' names join the model's in one module, renamed where they would clash."""
         project = self.project
+        if name == "__name__":
+            if (self, name) not in project.spellings:  # The generated module has another.
+                project.spellings[self, name] = project.names.fresh("module_name")
+            return project.spellings[self, name]
         if self is project.main or name.startswith("__"):
             return name
         if (self, name) not in project.spellings:
@@ -198,7 +271,74 @@ class SourceFile:
             project.spellings[self, name] = spelling
         return project.spellings[self, name]
 
+    def _values(self, name: str) -> list[Node] | None:
+        """All that is ever assigned to a name, or None if it may get something else."""
+        definers = self.definers(name)
+        plain = all(s.kind == "assign" and s.children[0].kind == "name" for s in definers)
+        known = definers and plain and not self.may_rebind(name)
+        return [statement.children[-1] for statement in definers] if known else None
+
+    def _holds(self, name: str, test: Callable[[Node], bool]) -> bool:
+        values = self._values(name)
+        if values is None:
+            return False
+        self._resolving.add(name)
+        try:
+            return all(map(test, values))
+        finally:
+            self._resolving.discard(name)
+
+    def _is_number(self, value: Node) -> bool:
+        if value.kind in ("chain", "unary"):
+            return all(map(self._is_number, value.children))
+        if value.kind == "name":
+            return self.is_number(value.label)
+        return value.kind == "literal" and (value.text[0].isdigit() or value.text[0] == ".")
+
+    def _is_data(self, value: Node) -> bool:
+        if value.kind == "call":
+            found = resolve(value.children[0], self)
+            is_array = isinstance(found, Library) and purity.makes_an_array(found.dotted, value)
+            return is_array and ".ma." not in getattr(found, "dotted", "")
+        if value.kind in ("chain", "unary", "list", "tuple", "dict"):
+            return all(map(self._is_data, value.children))
+        return value.kind == "literal" or (value.kind == "name" and self.is_data(value.label))
+
+    def is_number(self, name: str) -> bool:
+        return self._holds(name, self._is_number)
+
+    def is_data(self, name: str) -> bool:
+        return self._holds(name, self._is_data)
+
+    @functools.cached_property
+    def _reporting(self) -> set[str]:
+        parts = [part for statement in self.statements for part in statement.walk(False)]
+        return only_report(bindings_in(parts), self)
+
+    def only_reports(self, name: str) -> bool:
+        return name in self._reporting and not self.may_rebind(name)
+
+    @functools.cached_property
+    def methods(self) -> dict[str, list[Definition]]:
+        found: dict[str, list[Definition]] = {}
+        for owner in (part for part in self.tree.walk() if part.kind == "class"):
+            (title,) = owner.binds
+            for member in owner.children[-1].of_kind("def"):
+                (name,) = member.binds
+                definition = Definition(mangled(member, title), self, f"{title}.{name}")
+                found.setdefault(name, []).append(definition)
+        return found
+
+    def methods_named(self, name: str) -> list[Definition] | None:
+        if name in self.project.assigned_attributes:
+            return None
+        files = list(self.project.files.values())
+        return [method for file in files for method in file.methods.get(name, ())]
+
     def default(self, definition: Definition, parameter: str) -> str:
+        written = next(p for p in definition.parameters if p.label == parameter).children[1]
+        if all(part.kind in ("literal", "unary") for part in written.walk()):
+            return written.text
         for name, known in self.project.defaults.items():
             if known == (definition, parameter):
                 return name
@@ -219,6 +359,13 @@ class _Methods:
         found = [s for s in self.node.children[-1].children if name in s.binds]
         if len(found) != 1 or found[0].kind != "def" or found[0].of_kind("decorator"):
             return None
-        if {"super", "__class__"} & found[0].reads:
+        if {"super", "__class__"} & found[0].reads or self.file.project.may_assign(name):
             return None
-        return Method(Definition(found[0], self.file, f"{self.name}.{name}"))
+        # A decorator, a metaclass or `__new__` may put anything in place of an instance.
+        decorators = [part.text for part in self.node.of_kind("decorator")]
+        if not all("dataclass" in text for text in decorators) or self.node.of_kind("keyword"):
+            return None
+        if any("__new__" in file.methods for file in self.file.project.files.values()):
+            return None
+        own = [m for m in self.file.methods[name] if m.node.span == found[0].span]
+        return Method(own[0])

@@ -167,6 +167,8 @@ class Liveness:
         self.around: dict[Node, set[str]] = {}
         #: names that a nested function may read at any time
         self.pinned: set[str] = set()
+        #: for each node that stands where an assignment was dropped, that one's value
+        self.dropped: dict[Node, Node] = {}
 
     def prune(
         self, statements: Sequence[Node], live: set[str], once: bool = False
@@ -187,6 +189,8 @@ class Liveness:
                 assigned = _assigned_for_sure(statement)
                 plain = assigned and all(t.kind == "name" for t in statement.children[:-1])
                 if plain and not assigned & live and self.is_pure(statement.children[-1]):
+                    kept.append(syntax.make("dropped", statement))
+                    self.dropped[kept[-1]] = statement.children[-1]
                     continue
                 live = (live - assigned) | statement.reads | self.pinned
             self.after[statement] = after

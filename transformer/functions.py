@@ -7,10 +7,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from ..runtime.errors import UnsupportedCode
-from . import expressions, statements, syntax
+from . import expressions, inertness, library, statements, syntax
 from .activity import ACTIVE, OUTSIDE, Fact, Heap, Site
-from .builder import Builder
+from .builder import Builder, Change
 from .code import Code, Module, Plain, Sweep
+from .effects import EffectAnalysis
 from .flow import JumpRemover, Liveness
 from .references import Definition, Library, Names
 from .syntax import Node
@@ -43,7 +44,9 @@ class Summary:
 
     sweep: Sweep
     result: Fact = Fact(ACTIVE)
-    changes: list[frozenset[Site]] = field(default_factory=list)
+    changes: list[Change] = field(default_factory=list)
+    #: whether it may be called inside an arm of a branch on a variable
+    guarded: bool = False
     round: int = 0
     #: whether it is being transformed now, and whether it was ever called in that time
     open: bool = False
@@ -55,7 +58,9 @@ class Analysis:
 
     def __init__(self, module: Module, names: Names, reserved: set[str]) -> None:
         self.module, self.names, self.reserved = module, names, reserved
-        self.heap = Heap()
+        self.heap, self.effects = Heap(), EffectAnalysis(only_purity=True)
+        #: values that nothing reads, but that turned out to have effects
+        self.kept: set[Node] = set()
         self.summaries: dict[object, Summary] = {}
         self.numbers: dict[Definition, dict[object, object]] = {}
         self.sweeps: dict[object, Sweep] = {}
@@ -80,16 +85,23 @@ class Analysis:
 
     def new_sweep(self, name: str, key: object) -> Sweep:
         if key not in self.sweeps:
-            stem = self.names.fresh(name.replace(".", "_") + "_tangent").replace("_tangent", "")
-            names = [f"{stem}_tangent"]
-            names += [self.names.fresh(f"{stem}_{part}_sweep") for part in ("forward", "reverse")]
-            self.names.taken.add(names[0])
+            stem, count = name.replace(".", "_"), 1
+            parts = ("_tangent", "_forward_sweep", "_reverse_sweep")
+            names = [stem + part for part in parts]
+            while not self.names.taken.isdisjoint(names):
+                count += 1
+                names = [f"{stem}_{count}{part}" for part in parts]
+            self.names.taken.update(names)
             self.reserved.update(names)
             self.sweeps[key] = Sweep(f"`{name}`", names[0], names[1], names[2])
         return self.sweeps[key]
 
     def transform(
-        self, definition: Definition, facts: Sequence[Fact], captured: Sequence[str] = ()
+        self,
+        definition: Definition,
+        facts: Sequence[Fact],
+        captured: Sequence[str] = (),
+        guarded: bool = False,
     ) -> Sweep:
         """The sweep of an entry point. Raises one error that lists every refusal."""
         parameters = [parameter.label for parameter in definition.parameters]
@@ -97,7 +109,9 @@ class Analysis:
         while True:
             self.round += 1
             self.refused, version = {}, self.heap.version
-            sweep = self.specialise(definition, facts, list(captured), definition.node).sweep
+            sweep = self.specialise(
+                definition, facts, list(captured), definition.node, guarded
+            ).sweep
             if self.heap.version == version:
                 break
         errors = {(e._place, e._reason): e for found in self.refused.values() for e in found}
@@ -108,10 +122,16 @@ class Analysis:
         return sweep
 
     def specialise(
-        self, definition: Definition, facts: Sequence[Fact], captured: list[str], call: Node
+        self,
+        definition: Definition,
+        facts: Sequence[Fact],
+        captured: list[str],
+        call: Node,
+        guarded: bool,
     ) -> Summary:
         patterns = self.numbers.setdefault(definition, {})
-        key = patterns.setdefault((*map(_pattern, facts), *captured), len(self.summaries))
+        objects = tuple(bool(self.heap.reach(fact) & self.heap.objects) for fact in facts)
+        key = patterns.setdefault((*map(_pattern, facts), objects, *captured), len(self.summaries))
         if len(patterns) > MAX_PATTERNS:
             reason = "this recursion keeps changing the structure of its arguments"
             raise UnsupportedCode(reason, "Pass a list in place of a growing tuple.", call.place)
@@ -120,6 +140,8 @@ class Analysis:
         summary = self.summaries[key]
         own = [self._received(fact, (key, k)) for k, fact in enumerate(facts)]
         summary.recursive |= summary.open
+        self.heap.version += guarded and not summary.guarded and summary.round == self.round
+        summary.guarded |= guarded
         if summary.round < self.round:
             summary.round, summary.open = self.round, True
             outer, self.refusals = self.refusals, []
@@ -136,7 +158,7 @@ class Analysis:
 
     def _lower(self, b: Builder, summary: Summary, facts: list[Fact], captured: list[str]) -> None:
         node, sweep = b.definition.node, summary.sweep
-        b.captured = set(captured)
+        b.captured, b.guarded = set(captured), summary.guarded
         b.locals |= b.captured
         b.taken |= b.captured
         b.renamed = {name: b.fresh(f"{name}_") for name in sorted(b.locals & self.reserved)}
@@ -153,9 +175,8 @@ class Analysis:
             body = syntax.block(body, [quoted])
         remover = JumpRemover(b.fresh, lambda statement: _is_quiet(b, statement))
         structured = remover.function(body)
-        b.liveness = Liveness(lambda value: not value.binds and b.is_inert(value))
-        inner = [part for part in body.walk() if part.kind in ("def", "lambda", "class")]
-        b.liveness.pinned = {name for part in inner for name in part.reads}
+        b.liveness = Liveness(lambda value: value not in self.kept and _may_be_dropped(b, value))
+        b.liveness.pinned = {name for part in _read_later(b, body) for name in part.reads}
         statements.lower_block(b, b.liveness.prune(structured, {remover.result})[0])
 
         result = Fact()
@@ -169,10 +190,27 @@ class Analysis:
         sweep.parameters = [b.local(name) for name in parameters]
         sweep.variables = [b.local(name) for name, f in zip(parameters, facts) if f.level]
         sweep.body = starts + b.code
-        changes = list(dict.fromkeys(sites for sites, _ in b.changes))
+        changes = list(dict.fromkeys(change._replace(root="") for change in b.changes))
         if summary.recursive:
             self.heap.version += (result, changes) != (summary.result, summary.changes)
         summary.result, summary.changes = result, changes
+
+
+def _may_be_dropped(b: Builder, value: Node) -> bool:
+    calls = [part for part in value.walk() if part.kind == "call"]
+    return b.is_inert(value) and not any(inertness.may_raise(b, call) for call in calls)
+
+
+def _read_later(b: Builder, body: Node) -> list[Node]:
+    """The nested scopes that may read the function's names at any later time."""
+    calls = [part for part in body.walk() if part.kind == "call"]
+    used_up = {part for call in calls if library.uses_up(b.callee(call)) for part in call.children}
+    return [
+        part
+        for part in body.walk()
+        if part.kind in ("def", "lambda", "class")
+        or (part.kind == "comprehension" and part.label == "generator" and part not in used_up)
+    ]
 
 
 def _is_quiet(b: Builder, statement: Node) -> bool:

@@ -20,6 +20,7 @@ from ..runtime import FORMAT
 from ..runtime.errors import UnsupportedCode, UsageError, printable
 from ..templates import render
 from .activity import ACTIVE, MIXED, OUTSIDE, Fact
+from .changers import Changers
 from .code import Module, Sweep
 from .files import Project
 from .functions import Analysis, default_variables
@@ -30,6 +31,8 @@ from .references import Definition, Names
 from .syntax import STRING_BREAK, Node
 
 Result = TypeVar("Result")
+#: The level of an argument that holds variables, and objects other than lists, dicts and arrays.
+WITH_OBJECTS = 2
 _LOCK = threading.RLock()
 
 
@@ -113,7 +116,7 @@ def _chosen_variables(definition: Definition, wrt: Sequence[str] | None) -> list
 def _entry(analysis: Analysis, definition: Definition, wrt: Sequence[str] | None) -> Entry:
     variables = _chosen_variables(definition, wrt)
     facts = [
-        Fact(ACTIVE, frozenset([("variable", k)]))
+        Fact(ACTIVE, frozenset([("variable", definition, k)]))
         if parameter.label in variables
         else Fact(sites=frozenset([OUTSIDE]))
         for k, parameter in enumerate(definition.parameters)
@@ -223,12 +226,9 @@ def _from_file(
     names = list(dict.fromkeys(functions)) or _public(project)
     if not names:
         raise UsageError(printable(f"{path} has no public function"))
-    survey = Linker(project, Module("", ""))
-    for name in names:  # load every file, so that all names are known before any is chosen
-        survey.need(project.main, name)
     analysis = _analysis(project.names, set())
     module, entries, bindings, refused = analysis.module, [], [], {}
-    linker = Linker(project, module)
+    linker = Linker(project, module, Changers(project))
     if wrt and not functions:  # --wrt speaks of the functions that have those arguments
         found = [(name, project.main.resolve(name)) for name in names]
         having = [
@@ -245,6 +245,7 @@ def _from_file(
             own = options.get("wrt")
             chosen = wrt if wrt and (name in having or not having) else variable_names(own)
             entry = _entry(analysis, definition, chosen)
+            Linker(project, module, linker.changers).need(project.main, name)  # It may refuse.
         except UnsupportedCode as error:
             refused[name] = error
             continue
@@ -256,6 +257,7 @@ def _from_file(
                 "name": name,
                 "sweep": entry.sweep,
                 "variables": f"({variables}{',' * (len(entry.variables) == 1)})",
+                "check": options.get("check", True),
                 "rules": "tight" if (rules or options.get("rules")) == "tight" else "classic",
             }
         )
@@ -298,11 +300,17 @@ def _from_function(
         entry = _entry(analysis, definition, wrt)
     else:
         facts = [
-            Fact(level, frozenset([("argument", k) if level else OUTSIDE]))
-            for k, level in enumerate(min(level, MIXED) for level in levels)
+            Fact(min(level, MIXED), frozenset([("argument", k) if level else OUTSIDE]))
+            for k, level in enumerate(levels)
         ]
-        captured = passed_captures(function)
-        entry = Entry(definition.name, analysis.transform(definition, facts, captured), [])
+        objects = {("argument", k) for k, level in enumerate(levels) if level == WITH_OBJECTS}
+        analysis.heap.foreign |= objects
+        analysis.heap.objects |= objects
+        # The arguments may be one another, or hold one another.
+        for k in range(len(levels)):
+            analysis.heap.alias(("argument", k), ["arguments"] * bool(levels[k]))
+        sweep = analysis.transform(definition, facts, passed_captures(function), guarded=True)
+        entry = Entry(definition.name, sweep, [])
     module = analysis.module
     sweeps = _printed(module, [entry])
     bound = [

@@ -55,6 +55,32 @@ class Arguments:
     ) -> Operand:
         return self.b.step(self.node, operation, operands, form, boolean, self.share)
 
+    def dtype(self) -> str:
+        """Nothing if none is given, "float", "int" for conditions, or a constant's text."""
+        if "dtype" not in self.values or self["dtype"].text == "None":
+            return ""
+        node = self.nodes["dtype"]
+        node = node.children[0] if node.kind == "keyword" else node
+        kind = getattr(
+            self.b.reference(node), "dotted", node.text if node.kind == "literal" else ""
+        )
+        if kind.strip("'\"") in (*FLOAT_TYPES, "float", "float64"):
+            return "float"
+        if kind == "builtins.int" and next(iter(self.values.values())).fact.boolean:
+            return "int"
+        if kind:
+            self.b.refuse(node, "variables are 64-bit floats", "Use dtype=float, or leave it out.")
+        return f"({self.constant('dtype').text})"
+
+    def cast(self, value: Operand) -> Operand:
+        """Apply `dtype`."""
+        if not (dtype := self.dtype()):
+            return value
+        fact = replace(value.fact, boolean=False)
+        if dtype in ("float", "int"):
+            return self.b.through("floats" if dtype == "float" else "as_int", value, fact)
+        return self.b.through("cast", replace(value, text=f"{value.text}, {dtype}"), fact)
+
     def kept(self, result: Operand, axis: Operand) -> Operand:
         """Apply `keepdims`."""
         keep, data = self.constant("keepdims", "False"), next(iter(self.values.values()))
@@ -78,17 +104,36 @@ def _declare(names: str, parameters: str, handler: Handler, elementwise: bool = 
             ELEMENTWISE.add(name)
 
 
+def _as_array(a: Arguments, value: Operand) -> Operand:
+    """An operand of a NumPy function, to which a list is an array."""
+    return replace(value, text=f"{a.b.mc}.asarray({a.b.mc}.operand({value.text}))")
+
+
 def _unary(names: str, operation: str, form: str = "unary") -> None:
     _declare(names, "x", lambda a: a.step(operation, a["x"], form=form), True)
+
+
+def _rounding(names: str, operation: str, form: str) -> None:
+    _declare(
+        names, "x", lambda a: a.b.through("as_int", a.step(operation, a["x"], form=form)), True
+    )
+
+
+def _test(names: str, operation: str) -> None:
+    def handler(a: Arguments) -> Operand:
+        result = a.step(operation, a["x"], boolean=True)
+        # Often the answer is known without the box.
+        return replace(result, fact=replace(result.fact, level=MIXED))
+
+    _declare(names, "x", handler, True)
 
 
 def _binary(names: str, operation: str, form: str = "binary", parameters: str = "x y") -> None:
     boolean = operation in syntax.COMPARISONS.values()
 
     def handler(a: Arguments) -> Operand:
-        return a.step(
-            operation, *map(a.__getitem__, parameters.split()), form=form, boolean=boolean
-        )
+        x, y = map(a.__getitem__, parameters.split())
+        return a.step(operation, _as_array(a, x) if boolean else x, y, form=form, boolean=boolean)
 
     _declare(
         names, parameters, handler, operation not in ("dot", "matmul", "outer", "polyval", "cross")
@@ -99,7 +144,7 @@ def _operator(names: str, operator: str) -> None:
     def handler(a: Arguments) -> Operand:
         x, y = a["x"], a["y"]
         if a.dotted.startswith("numpy.") and operator in "+*":  # lists are arrays here
-            x = replace(x, text=f"{a.b.mc}.asarray({x.text})")
+            x = _as_array(a, x)
         return expressions.operate(a.b, a.node, operator, x, y, a.share)
 
     _declare(names, "x y", handler, operator != "@")
@@ -114,7 +159,7 @@ def _reduction(
     names: str, operation: str, parameters: str = "a axis? dtype? out? keepdims?"
 ) -> None:
     def handler(a: Arguments) -> Operand:
-        axis = a.constant("axis")
+        axis, a.values["a"] = a.constant("axis"), a.cast(a["a"])
         if "keepdims" in a.values:
             a.values["a"] = a.b.named(a["a"])
         extra = [a.constant("ddof", "0")] if "ddof?" in parameters else []
@@ -129,19 +174,24 @@ for _rule in RULES:
         _unary(" ".join(_rule.spellings), _rule.name)
 _unary("np.negative operator.neg", "neg")
 _unary("np.exp2 math.exp2 scipy.special.exp2", "exp2")
-_unary("np.floor math.floor", "floor")
-_unary("np.ceil math.ceil", "ceil")
+_unary("np.floor", "floor")
+_unary("np.ceil", "ceil")
+_rounding("math.floor", "floor", "unary")
+_rounding("math.ceil", "ceil", "unary")
+_rounding("math.trunc", "trunc", "routine")
 _unary("np.rint", "rint")
 _unary("np.sign", "sign", "routine")
-_unary("np.trunc np.fix math.trunc", "trunc", "routine")
+_unary("np.trunc np.fix", "trunc", "routine")
 _operator("np.add operator.add", "+")
 _operator("np.subtract operator.sub", "-")
 _operator("np.multiply operator.mul", "*")
 _operator("np.divide np.true_divide operator.truediv", "/")
 _operator("np.power np.pow np.float_power math.pow builtins.pow operator.pow", "**")
 _operator("np.matmul operator.matmul", "@")
-_binary("np.maximum np.fmax", "maximum")
-_binary("np.minimum np.fmin", "minimum")
+for _name in ("maximum", "minimum", "fmax", "fmin"):
+    _binary(f"np.{_name}", _name)
+for _name in ("isfinite", "isinf", "isnan"):
+    _test(f"np.{_name} math.{_name}", _name)
 _binary("np.logaddexp", "logaddexp")
 _binary("np.hypot", "hypot", "routine")
 _binary("subtangent.lmtd", "lmtd", parameters="a b")
@@ -175,13 +225,14 @@ def _scaled(names: str, factor: str) -> None:
 
 _scaled("np.deg2rad np.radians math.radians", "0.017453292519943295")
 _scaled("np.rad2deg np.degrees math.degrees", "57.29577951308232")
-_scaled("np.positive np.real", "1")
+_scaled("np.positive", "1")
+_declare("np.real", "val", lambda a: a.b.through("real", a["val"]))
 
 
 def _truth(a: Arguments, name: str) -> Operand:
     if a[name].fact.boolean:
         return a[name]
-    return a.step("not_equal", a[name], Operand("0"), boolean=True)
+    return a.step("not_equal", _as_array(a, a[name]), Operand("0"), boolean=True)
 
 
 def _logical(names: str, operation: str) -> None:
@@ -193,11 +244,15 @@ def _logical(names: str, operation: str) -> None:
 
 def _quantifier(names: str, operation: str, empty: str) -> None:
     def handler(a: Arguments) -> Operand:
+        is_builtin = a.dotted.startswith("builtins.")
+        if is_builtin:
+            a.values["a"] = a.b.through("items", a["a"])
         truths = _truth(a, "a")
         if "axis" in a.values:
             return a.step(operation, truths, a.constant("axis"), boolean=True)
         padded = replace(truths, text=f"{a.b.mc}.padded({truths.text}, {empty})")
-        return a.step(operation, padded, Operand("None"), boolean=True)
+        result = a.step(operation, padded, Operand("None"), boolean=True)
+        return a.b.through("as_bool" if is_builtin else "as_numpy_bool", result)
 
     _declare(names, "a axis?", handler)
 
@@ -210,7 +265,8 @@ def _log(a: Arguments) -> Operand:
 
 def _round(a: Arguments) -> Operand:
     if not {"decimals", "ndigits"} & a.values.keys():
-        return a.step("rint", a["a"], form="unary")
+        result = a.step("rint", a["a"], form="unary")
+        return a.b.through("as_int", result) if a.dotted == "builtins.round" else result
     if "ndigits" in a.values:
         advice = "Use np.round, which rounds x * 10**digits."
         return a.b.refuse(a.node, "the built-in round with digits rounds in decimal", advice)
@@ -238,7 +294,7 @@ def _norm(a: Arguments) -> Operand:
     axis, order = a.constant("axis"), a.constant("ord")
     if "keepdims" in a.values:
         a.values["x"] = a.b.named(a["x"])
-    if order.text.strip("'\"") in ("None", "fro"):
+    if order.text in ("None", '"fro"', "'fro'"):
         return a.kept(a.step("norm", a["x"], axis), axis)
     return a.kept(a.step("vector_norm", a["x"], order, axis), axis)
 
@@ -248,7 +304,7 @@ def _average(a: Arguments) -> Operand:
         return a.step("mean", a["a"], a.constant("axis"))
     if "axis" in a.values:
         return refuse_function(a.b, a.node, "np.average with both weights and an axis")
-    weights = a.b.named(replace(a["weights"], text=f"{a.b.mc}.asarray({a['weights'].text})"))
+    weights = a.b.named(_as_array(a, a["weights"]))
     weighted = a.step("mul", a["a"], weights, form="binary")
     sums = [a.step("total", x, Operand("None"), form="unary") for x in (weighted, weights)]
     return a.step("div", *sums, form="binary")
@@ -257,7 +313,7 @@ def _average(a: Arguments) -> Operand:
 def _builtin_total(operation: str, operator: str) -> Handler:
     def handler(a: Arguments) -> Operand:
         form = "unary" if operation == "total" else "routine"
-        total = a.step(operation, a["a"], Operand("0"), form=form)
+        total = a.step(operation, a.b.through("items", a["a"]), Operand("0"), form=form)
         if "start" not in a.values:
             return total
         return expressions.operate(a.b, a.node, operator, a["start"], total, a.share)
@@ -270,33 +326,34 @@ def _converted(function: str, copies: bool) -> Handler:
 
     def handler(a: Arguments) -> Operand:
         data = next(iter(a.values.values()))
-        name = "floats" if function == "asarray" and "dtype" in a.values else function
         fact = Fact(a.b.level(data), frozenset() if copies else data.fact.sites)
-        fact = replace(fact, sites=fact.sites | a.b.site(a.node))
-        fact = replace(
-            fact, boolean=data.fact.boolean and "dtype" not in a.values and name != "scalar"
-        )
-        text = f"{a.b.mc}.{name}({data.text})"
-        if name == "array" and "dtype" in a.values and a.b.level(data) < ACTIVE:
-            text = f"{a.b.mc}.floats({text})"
-        return Operand(text, fact, data.effect)
+        boolean = data.fact.boolean and function != "scalar"
+        fact = replace(fact, sites=fact.sites | a.b.site(a.node), boolean=boolean)
+        if a.dotted == "numpy.asanyarray":
+            data = a.b.through("operand", data)
+        if function == "asarray" and a.dtype():
+            return a.cast(replace(data, fact=fact))
+        result = a.cast(a.b.through(function, data, fact))
+        return a.b.through("as_double", result) if a.dotted in FLOAT_TYPES[1:] else result
 
     return handler
 
 
 def _integer(a: Arguments) -> Operand:
     if a["x"].fact.boolean:
-        return replace(a["x"], fact=replace(a["x"].fact, boolean=False))
+        return a.b.through("as_int", a["x"], replace(a["x"].fact, boolean=False))
     if a.b.level(a["x"]) == ACTIVE:
-        return a.step("trunc", a["x"])
+        return a.b.through("as_int", a.step("trunc", a["x"]))
     return Operand(f"{a.b.verbatim(a.node.children[0])}({a.constant('x').text})")
 
 
 def _full(a: Arguments) -> Operand:
+    fact = Fact(max(a.b.level(a["fill_value"]), MIXED), a.b.site(a.node))
+    if "a" in a.values and not a.dtype():
+        return Operand(f"{a.b.mc}.full_like({a['a'].text}, {a['fill_value'].text})", fact)
     like = "a" in a.values
     shape = f"{a.b.mc}.asarray({a['a'].text}).shape" if like else a.constant("shape").text
-    fact = Fact(max(a.b.level(a["fill_value"]), MIXED), a.b.site(a.node))
-    return Operand(f"{a.b.mc}.full({shape}, {a['fill_value'].text})", fact)
+    return a.cast(Operand(f"{a.b.mc}.full({shape}, {a['fill_value'].text})", fact))
 
 
 def _xlogy(a: Arguments) -> Operand:
@@ -322,7 +379,7 @@ def _arrhenius(a: Arguments) -> Operand:
 
 
 def _sorted(a: Arguments) -> Operand:
-    result = a.step("sort", a["a"])
+    result = a.step("sort", a.b.through("items", a["a"]))
     return replace(result, text=f"{a.b.mc}.listed({result.text})")
 
 
@@ -345,8 +402,8 @@ def _softmax(a: Arguments) -> Operand:
     return a.step("exp", a.step("sub", data, kept, form="binary"), form="unary")
 
 
-_logical("np.logical_and", "minimum")
-_logical("np.logical_or", "maximum")
+_logical("np.logical_and", "both")
+_logical("np.logical_or", "either")
 _quantifier("np.all builtins.all", "amin", "1.0")
 _quantifier("np.any builtins.any", "amax", "0.0")
 _with_constants("np.heaviside", "heaviside", "x h0")
@@ -379,13 +436,13 @@ _binary("np.cross", "cross", "routine", "a b")
 _declare(
     "np.logical_not",
     "x",
-    lambda a: a.step("sub", Operand("1"), _truth(a, "x"), form="binary", boolean=True),
+    lambda a: a.step("logical_not", _truth(a, "x"), boolean=True),
     True,
 )
 _declare(
     "np.inner",
     "a b",
-    lambda a: a.step("dot", a["a"], replace(a["b"], text=f"{a.b.mc}.asarray({a['b'].text}).T")),
+    lambda a: a.step("dot", a["a"], replace(a["b"], text=f"{_as_array(a, a['b']).text}.T")),
 )
 _declare(
     "np.diff",
@@ -398,7 +455,9 @@ _declare(
 _declare(
     "math.dist",
     "p q",
-    lambda a: a.step("norm", a.step("sub", a["p"], a["q"], form="binary"), Operand("None")),
+    lambda a: a.step(
+        "norm", a.step("sub", _as_array(a, a["p"]), a["q"], form="binary"), Operand("None")
+    ),
 )
 
 

@@ -6,11 +6,20 @@ import functools
 from collections.abc import Sequence
 from dataclasses import replace
 
-from . import branching, calls, comprehensions, expressions, handlers, rewrites, syntax
+from . import (
+    branching,
+    calls,
+    comprehensions,
+    expressions,
+    handlers,
+    inertness,
+    purity,
+    rewrites,
+    syntax,
+)
 from .activity import ACTIVE, CONSTANT, MIXED, OUTSIDE, Fact
 from .builder import Builder, Operand
-from .effects import MUTATING_FUNCTIONS, is_pure
-from .references import Library
+from .references import Library, Reference
 from .syntax import Node
 
 #: Methods of random generators, whose results are new arrays.
@@ -46,13 +55,19 @@ _COPYING = _names(
 )
 #: Those that make a new container of the same items.
 _SHALLOW = _names("builtins.list builtins.tuple builtins.dict copy.copy")
-#: Functions that ask only about shapes, or, through an example, about types.
+#: Functions that ask only about shapes; about types; or, through an example, about dtypes.
 _SHAPE_QUERIES = _names("builtins.len np.shape np.ndim np.size")
 _TYPE_QUERIES = _names(
-    "builtins.isinstance builtins.type builtins.hasattr builtins.callable np.isscalar "
-    "np.zeros_like np.ones_like np.empty_like np.isnan np.isinf np.isfinite np.iterable "
-    "np.iscomplexobj np.isrealobj math.isnan math.isinf math.isfinite"
+    "builtins.isinstance builtins.type builtins.hasattr builtins.callable np.isscalar np.iterable "
+    "np.iscomplexobj np.isrealobj"
 )
+_LIKE = _names("np.zeros_like np.ones_like np.empty_like")
+#: Functions that take all the items of an iterable before any other code runs.
+_USING_UP = _names(
+    "builtins.list builtins.tuple builtins.dict builtins.set builtins.frozenset builtins.sum "
+    "builtins.min builtins.max builtins.sorted math.fsum math.prod np.fromiter"
+)
+_QUANTIFIERS = {"builtins.any": "or", "builtins.all": "and"}
 _SPECIAL = _names("builtins.min builtins.max builtins.map functools.reduce np.where math.hypot")
 
 
@@ -60,10 +75,16 @@ _SPECIAL = _names("builtins.min builtins.max builtins.map functools.reduce np.wh
 def known_names() -> dict[str, list[str]]:
     """The dotted names above, under each `__name__` that their function may have."""
     known: dict[str, list[str]] = {}
-    every = sorted({*handlers.HANDLERS, *_MOVING, *_SHAPE_QUERIES, *_TYPE_QUERIES, *_SPECIAL})
+    every = sorted(
+        {*handlers.HANDLERS, *_MOVING, *_SHAPE_QUERIES, *_TYPE_QUERIES, *_LIKE, *_SPECIAL}
+    )
     for dotted in [*every, "subtangent.relax"]:
         known.setdefault(dotted.rpartition(".")[2], []).append(dotted)
     return known
+
+
+def uses_up(callee: Reference | None) -> bool:
+    return isinstance(callee, Library) and callee.dotted in _USING_UP | _QUANTIFIERS.keys()
 
 
 def is_elementwise(b: Builder, node: Node, keys: set[str]) -> bool:
@@ -93,8 +114,8 @@ def lower(b: Builder, node: Node, dotted: str, share: bool) -> Operand:
     """Lower a call of a library function."""
     arguments = list(node.children[1:])
     plain = not node.of_kind("keyword", "starred")
-    if dotted not in ("builtins.iter", "builtins.zip", "builtins.enumerate"):
-        b.consumed.update(arguments)
+    for argument in arguments if uses_up(Library(dotted)) else ():
+        comprehensions.consume(b, argument, node if dotted in _QUANTIFIERS else None)
     if dotted == "builtins.super" and not arguments:  # The sweep is no method, so it must say more.
         owner = [
             syntax.name(node, name) for name in ("__class__", b.definition.parameters[0].label)
@@ -115,6 +136,15 @@ def lower(b: Builder, node: Node, dotted: str, share: bool) -> Operand:
             return comprehensions.mapped(b, node, zipped)
         if dotted == "functools.reduce" and len(arguments) in (2, 3):
             return comprehensions.reduced(b, node)
+        is_generator = len(arguments) == 1 and arguments[0].label == "generator"
+        if dotted in _QUANTIFIERS and is_generator and arguments[0].kind == "comprehension":
+            return comprehensions.quantified(b, arguments[0], _QUANTIFIERS[dotted])
+        if (
+            dotted == "builtins.sum"
+            and len(arguments) == 2
+            and arguments[1].kind in ("list", "tuple")
+        ):
+            return comprehensions.concatenated(b, node, *arguments)
         is_total = dotted in ("builtins.sum", "math.fsum", "math.prod") and len(arguments) in (1, 2)
         if is_total and arguments[0].label in ("generator", "list") and arguments[0].children:
             if arguments[0].kind == "comprehension" and _varies(b, arguments[0]):
@@ -124,8 +154,15 @@ def lower(b: Builder, node: Node, dotted: str, share: bool) -> Operand:
     values = expressions.lower_all(b, arguments, dotted in handlers.ELEMENTWISE)
     if dotted in _MOVING:
         return _moved(b, node, dotted, values)
-    if dotted in _TYPE_QUERIES and values and b.level(values[0]):
-        values[0] = Operand(f"{b.mc}.example({values[0].text})")
+    if dotted in _TYPE_QUERIES and plain and values and b.level(values[0]):
+        rest = [constant_argument(b, *pair, dotted) for pair in zip(arguments[1:], values[1:])]
+
+        def question(name: str) -> str:
+            return node.filled([_callee(b, node).text, name, *(value.text for value in rest)])
+
+        return expressions.asked(b, values[0], question, dotted != "builtins.type")
+    if dotted in _LIKE and values and b.level(values[0]) and arguments[0].kind != "keyword":
+        values[0] = b.through("example", values[0], Fact())
     if dotted in _SHAPE_QUERIES or not any(map(b.level, values)):
         return _on_constants(b, node, dotted, values)
     if dotted in ("builtins.min", "builtins.max", "math.hypot"):
@@ -161,26 +198,35 @@ def _on_constants(b: Builder, node: Node, dotted: str, values: list[Operand]) ->
     if node.children[0].kind == "library":  # a rewrite met what only looked like a variable
         return apply(b, node, dotted, values, node.children[1:])
     value = expressions.as_written(b, node, [_callee(b, node), *values], Fact())
-    changed = [v for part, v in zip(node.children[1:], values) if part.label == "out"]
-    changed += values[:1] if dotted.rpartition(".")[2] in MUTATING_FUNCTIONS else []
-    for target in changed:
-        b.change(target.fact, CONSTANT)
-    if changed or not is_pure(dotted):
-        value = replace(value, effect=True)
+    by_node = dict(zip(node.children[1:], values))
+    if not (purity.is_trusted(dotted) and inertness.calls_only_pure(b, node, dotted)):
+        return calls.on_constants(b, node, _callee(b, node), values)
+    for argument in purity.changed_arguments(dotted, node):
+        b.change(b.heap.part(by_node[argument].fact), CONSTANT)
+        for stored in values:
+            b.heap.hold(b.heap.same(by_node[argument].fact), stored.fact)
+    if purity.state_changed(dotted):
+        b.expose([])
+    value = replace(value, effect=value.effect or not purity.is_pure(dotted, node))
     if dotted in _SHAPE_QUERIES or dotted.startswith("math.") or dotted == "builtins.range":
         return value
-    if dotted in ("numpy.asarray", "numpy.asanyarray", "builtins.getattr") or dotted in _SPECIAL:
-        sites = frozenset().union(*(b.heap.reach(v.fact) for v in values[:1]))
-        value = replace(value, fact=Fact(sites=sites))
-        if OUTSIDE in b.heap.same(values[0].fact if values else Fact()):
-            # A copy would part it from the object that outlives the call, if it is that object.
-            value = replace(value, fact=Fact(sites=sites | b.site(node)))
-            if b.heap.levels.keys() & b.site(node) and "array" in dotted and b.is_inert(node):
-                b.rewrites += 1
-                return replace(value, text=f"{b.mc}.widen_if_new({value.text}, {values[0].text})")
-            return value
-    boolean = dotted in _TYPE_QUERIES and "like" not in dotted and dotted != "builtins.type"
-    return expressions.made_here(b, node, replace(value, fact=replace(value.fact, boolean=boolean)))
+    if not purity.may_share(dotted, node):
+        boolean = dotted in _TYPE_QUERIES and dotted != "builtins.type"
+        return expressions.made_here(b, node, replace(value, fact=Fact(boolean=boolean)))
+    sites = frozenset().union(b.site(node), *(b.heap.reach(v.fact) for v in values))
+    if purity.is_lazy(dotted) and node not in b.consumed:
+        b.heap.grow(b.heap.foreign, b.site(node))
+    value = replace(value, fact=Fact(sites=sites))
+    if not (b.heap.levels.keys() & b.site(node) and dotted.startswith(("numpy.", "scipy."))):
+        return value
+    if OUTSIDE not in sites or dotted.startswith("scipy."):
+        return b.through("widen", value)
+    # A copy would part it from the object that outlives the call, if it is that object.
+    if not b.is_inert(node) and not purity.changed_arguments(dotted, node):
+        return value
+    b.rewrites += 1
+    source = calls.bare(node.children[1], values[0])
+    return replace(value, text=f"{b.mc}.widen_if_new({value.text}, {source.text})")
 
 
 def _moved(b: Builder, node: Node, dotted: str, values: list[Operand]) -> Operand:
@@ -203,6 +249,13 @@ def _moved(b: Builder, node: Node, dotted: str, values: list[Operand]) -> Operan
         b.heap.hold(b.site(node), fact)
         fact = Fact(level, b.site(node))
     value = expressions.as_written(b, node, [_callee(b, node), *values], fact)
+    if purity.is_lazy(dotted) and node not in b.consumed:
+        b.heap.grow(b.heap.foreign, b.site(node))
+        value = replace(value, fact=replace(fact, sites=fact.sites | b.site(node)))
+    if dotted in ("copy.copy", "copy.deepcopy") and data:  # The copy is of the same sort.
+        for sort in (b.heap.foreign, b.heap.objects):
+            known = sort | {OUTSIDE} if sort is b.heap.foreign else sort
+            b.heap.grow(sort, b.site(node) if b.heap.reach(data[0].fact) & known else ())
     if dotted == "builtins.next":
         b.change(data[0].fact if data else Fact(), CONSTANT)
         return replace(value, effect=True)
@@ -222,14 +275,13 @@ def _of_many(b: Builder, node: Node, dotted: str, values: list[Operand]) -> Oper
         return b.refuse(keywords[0], reason, "Take the min or max of the values themselves.")
     name = dotted.rpartition(".")[2]
     if name != "hypot" and len(values) > 1 and not node.of_kind("starred"):
-        operation = name + "imum"
-        return functools.reduce(lambda x, y: b.step(node, operation, [x, y], "binary"), values)
+        return functools.reduce(lambda x, y: b.step(node, name, [x, y], "binary"), values)
     listed = values[0]
     if name == "hypot" or node.of_kind("starred"):
         fact = Fact(max(map(b.level, values)))
         listed = Operand(f"[{', '.join(value.text for value in values)}]", fact)
     operation = "norm" if name == "hypot" else f"a{name}"
-    return b.step(node, operation, [listed, Operand("0")])
+    return b.step(node, operation, [b.through("items", listed), Operand("0")])
 
 
 def apply(
@@ -257,15 +309,6 @@ def apply(
         if name not in names or (name == "out" and inner.text != "None"):
             reason = f"this argument of {shown} is not supported on variables"
             return b.refuse(part, reason, "Leave it out, and assign or select the result instead.")
-        kind = getattr(b.reference(inner), "dotted", inner.text.strip("'\""))
-        floating = (
-            kind in (*handlers.FLOAT_TYPES, "float", "float64", "None") or inner.label == "dtype"
-        )
-        counts = kind == "builtins.int" and values[0].fact.boolean
-        if name == "dtype" and not floating and not counts:
-            return b.refuse(
-                part, "variables are 64-bit floats", "Use dtype=float, or leave it out."
-            )
     if missing := [name for name in declared if name[-1] != "?" and name not in given]:
         return b.refuse(node, f"{shown} lacks its argument `{missing[0]}`", "Pass it by position.")
     ordered = [name for name in names if name in given]

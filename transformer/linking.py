@@ -1,4 +1,4 @@
-"""Copy into the generated module just the top-level code that its functions need."""
+"""Copy into the generated module the top-level code that may matter to its functions."""
 
 from __future__ import annotations
 
@@ -8,107 +8,62 @@ import sys
 from dataclasses import dataclass, field
 
 from ..runtime.errors import UnsupportedCode
+from . import purity
+from .changers import Changers
 from .code import Module
-from .effects import FRESH_METHODS, VIEW_METHODS, changed_directly
+from .effects import Key
 from .files import Import, Project, SourceFile
-from .references import Class, Definition, Library, is_transparent, resolve
-from .syntax import Node, root_name
+from .references import Library, is_transparent, resolve
+from .syntax import Node
 
-#: Stands for the hidden state of `random` and `numpy.random`, as if it were a name.
-_RANDOM = "<random state>"
 #: Python's compiler recurses once for each term of a sum.
 _LONGEST_CHAIN = 400
-
-
-def _uses_random_state(node: Node, file: SourceFile) -> bool:
-    callees = [resolve(part.children[0], file) for part in node.walk(False) if part.kind == "call"]
-    names = [callee.dotted for callee in callees if isinstance(callee, Library)]
-    return any(re.fullmatch(r"(numpy\.)?random\.(?!default_rng)[a-z_]+", name) for name in names)
-
-
-def _changed(node: Node, file: SourceFile, seen: set[Node]) -> set[str]:
-    """The top-level names whose objects running a statement may change."""
-    changed = changed_directly(node) | ({_RANDOM} if _uses_random_state(node, file) else set())
-    for call in (part for part in node.walk() if part.kind == "call"):
-        callee = call.children[0]
-        found = resolve(callee, file)
-        if isinstance(found, Definition) and found.node not in seen and found.scope is file:
-            seen.add(found.node)
-            inner = _changed(found.node.children[-1], file, seen)
-            declared = [s for s in found.node.walk() if s.kind == "global"]
-            changed |= (inner - found.node.locals).union(*(s.reads for s in declared))
-            if inner & {parameter.label for parameter in found.parameters}:
-                changed |= {name for argument in call.children[1:] for name in argument.reads}
-        elif callee.kind == "attribute" and not isinstance(found, Library | Definition | Class):
-            method = getattr(found, "definition", None)
-            harmless = method and not _changed(method.node.children[-1], file, seen) - (
-                method.node.locals - {parameter.label for parameter in method.parameters}
-            )
-            if not harmless and callee.label not in FRESH_METHODS | VIEW_METHODS:
-                changed.add(root_name(callee))
-    return {name for name in changed if not isinstance(file.resolve(name), Library)}
 
 
 @dataclass
 class _Slice:
     """The needed part of one file."""
 
-    file: SourceFile
     names: set[str] = field(default_factory=set)
     statements: set[Node] = field(default_factory=set)
-    #: for each name, the statements that may change its object
-    changers: dict[str, list[Node]] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        runs = [s for s in self.file.statements if s.kind not in ("def", "class", "import")]
-        views = [s for s in runs if s.kind in ("assign", "for")]
-        for statement in runs:
-            changed = _changed(statement, self.file, set())
-            for view in reversed(views):  # a change through a view reaches what it views
-                value = view.children[1 if view.kind == "for" else -1]
-                if view.binds & changed and _may_be_view(value):
-                    changed |= value.reads
-            for name in changed:
-                self.changers.setdefault(name, []).append(statement)
-
-
-def _may_be_view(value: Node) -> bool:
-    if value.kind == "call":
-        return value.children[0].label in VIEW_METHODS | {"asarray", "enumerate", "zip"}
-    return value.kind in ("name", "subscript", "attribute", "tuple", "list", "dict")
 
 
 class Linker:
-    def __init__(self, project: Project, module: Module) -> None:
-        self.project, self.module = project, module
+    def __init__(self, project: Project, module: Module, changers: Changers) -> None:
+        self.project, self.module, self.changers = project, module, changers
         self.slices: dict[SourceFile, _Slice] = {}
         #: for each user's module that is imported whole, the attributes that are used
         self.members: dict[SourceFile, set[str]] = {}
+        self._needed: set[Key] = set()
+        #: whether copied code has changed what a later import finds
+        self._keeps_order = False
 
     def need(self, file: SourceFile, name: str) -> None:
-        pending = [(file, name)]
+        pending: list[Key] = [(file, name)]
         while pending:
-            file, name = pending.pop()
-            if file not in self.slices:
-                self.slices[file] = _Slice(file)
-            part = self.slices[file]
-            if name in part.names:
+            if (key := pending.pop()) in self._needed:
                 continue
-            part.names.add(name)
-            definers = file.definers(name)
-            for statement in definers:
-                if statement.kind == "import" and (source := file.import_of(statement, name)).file:
-                    pending += [(source.file, source.attribute)] if source.attribute else []
-            changers = (
-                [] if isinstance(file.resolve(name), Library) else part.changers.get(name, [])
-            )
-            for statement in [*definers, *changers]:
+            self._needed.add(key)
+            statements = list(self.changers.of(key))
+            if isinstance(key, tuple):
+                file, name = key
+                self.slices.setdefault(file, _Slice()).names.add(name)
+                for statement in file.definers(name):
+                    statements.append((file, statement))
+                    if statement.kind == "import":
+                        source = file.import_of(statement, name)
+                        pending += [(source.file, source.attribute)] * bool(
+                            source.file and source.attribute
+                        )
+            for file, statement in statements:
+                part = self.slices.setdefault(file, _Slice())
                 if statement not in part.statements:
                     part.statements.add(statement)
                     pending += self._needs_of(self._stripped(statement, file), file)
 
-    def _needs_of(self, statement: Node, file: SourceFile) -> list[tuple[SourceFile, str]]:
-        needs = [(file, name) for name in sorted(statement.reads)]
+    def _needs_of(self, statement: Node, file: SourceFile) -> list[Key]:
+        self.changers.refuse_reflection(statement, file)
+        needs: list[Key] = [(file, name) for name in sorted(statement.reads)]
         members = statement.children[-1].children if statement.kind == "class" else [statement]
         for member in (m for m in members if m.kind in ("assign", "pass")):
             if annotation := re.findall(r"\w+", "".join(member.pieces)):  # it stayed text
@@ -118,15 +73,33 @@ class Linker:
                     for word in (["annotations"] if postponed else annotation)
                     if file.definers(word)
                 ]
-        if _uses_random_state(statement, file):
-            needs.append((file, _RANDOM))
+        owners = {
+            part.children[0]: part.label for part in statement.walk() if part.kind == "attribute"
+        }
         for part in statement.walk():
-            if part.kind == "attribute":
-                owner = getattr(resolve(part.children[0], file), "members", None)
-                if isinstance(owner, SourceFile):
-                    self.members.setdefault(owner, set()).add(part.label)
-                    needs.append((owner, part.label))
+            found = resolve(part, file) if part.kind in ("name", "attribute") else None
+            if isinstance(found, Library) and part not in owners:
+                needs += sorted(purity.state_read(found.dotted))
+            elif isinstance(module := getattr(found, "members", None), SourceFile):
+                used = {owners[part]} if part in owners else self._may_be_read(module)
+                self.members.setdefault(module, set()).update(used)
+                needs += [(module, name) for name in sorted(used)]
+        if statement.kind == "import" and not all(
+            file.imported(module, attribute).file
+            or module.partition(".")[0] in sys.stdlib_module_names
+            or purity.is_trusted(module)
+            for _, module, attribute in statement.imports
+        ):
+            needs += ["<sys>", "<os>"]  # The search path or the environment may decide what it is.
         return needs
+
+    def _may_be_read(self, module: SourceFile) -> set[str]:
+        """The names of a module that is passed on as an object."""
+        parts = [part for file in self.project.files.values() for part in file.tree.walk()]
+        named = {part.label.strip("'\"") for part in parts if part.kind in ("attribute", "literal")}
+        unnamed = any(part.label in ("getattr", "vars", "__dict__") for part in parts)
+        assigned = {name for name in self.project.assigned_attributes if name in named}
+        return {name for name in module.binders if unnamed or name in named} | assigned
 
     def _stripped(self, statement: Node, file: SourceFile) -> Node:
         """A function without the decorators that only speed it up or relax it."""
@@ -151,23 +124,32 @@ class Linker:
                 )
 
     def _emit(self, file: SourceFile, done: set[SourceFile]) -> None:
-        if file in done or file not in self.slices:
+        if file in done:
             return
         done.add(file)
-        part = self.slices[file]
+        part = self.slices.get(file, _Slice())
         for name in sorted(part.names):
-            if hasattr(builtins, name) and file.spell(name) != name and not file.definers(name):
+            if name == "__name__":
+                self.module.copied.append(f"{file.spell(name)} = {file.path.stem!r}")
+            elif hasattr(builtins, name) and file.spell(name) != name and not file.definers(name):
                 self.module.imports.append(f"from builtins import {name} as {file.spell(name)}")
-        for statement in (s for s in file.statements if s in part.statements):
+        for statement in file.statements:
+            for _, module, attribute in statement.imports:  # A file runs when it is first imported.
+                for source in (file.imported(module, ""), file.imported(module, attribute)):
+                    if source.file:
+                        self._emit(source.file, done)
+            if statement not in part.statements:
+                continue
             if statement.kind != "import":
+                self._keeps_order |= any(
+                    (file, statement) in self.changers.of(s) for s in ("<sys>", "<os>")
+                )
                 self.module.copied.append(self._copy(self._stripped(statement, file), file))
                 continue
             for name in sorted(n for n in part.names if statement in file.definers(n)):
                 for bound, module, attribute in statement.imports:
                     if bound in (name, "*"):
                         source = file.imported(module, name if bound == "*" else attribute)
-                        if source.file:
-                            self._emit(source.file, done)
                         self._bind(file, name, source, statement)
 
     def _bind(self, file: SourceFile, name: str, source: Import, statement: Node) -> None:
@@ -186,8 +168,8 @@ class Linker:
                 line += "" if spelled == attribute else f" as {spelled}"
             # An import that rebinds a name must keep its place among the other statements.
             rebinds = any(s.kind != "import" for s in file.definers(name))
-            lines = self.module.copied if rebinds else self.module.imports
-            if line in lines:
+            lines = self.module.copied if rebinds or self._keeps_order else self.module.imports
+            if line in lines and lines is self.module.imports:
                 lines.remove(line)
             lines.append(line)
         elif attribute == ".":
@@ -198,8 +180,12 @@ class Linker:
             )
         elif not attribute:
             used = sorted(self.members.get(source.file, ()))
-            members = ", ".join(f"{member}={source.file.spell(member)}" for member in used)
-            self.module.copied.append(f"{spelled} = {self.module.mc}.namespace({members})")
+            members = [f"{member}={source.file.spell(member)}" for member in used]
+            maker = "namespace"
+            if any(map(source.file.may_rebind, used)):
+                members = [f'{member}="{source.file.spell(member)}"' for member in used]
+                maker = "shared_namespace"
+            self.module.copied.append(f"{spelled} = {self.module.mc}.{maker}({', '.join(members)})")
         elif spelled != source.file.spell(attribute):
             self.module.copied.append(f"{spelled} = {source.file.spell(attribute)}")
 

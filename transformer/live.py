@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import ast
 import builtins
+import contextlib
 import dis
 import functools
 import inspect
 import linecache
+import logging
 import sys
 import types
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ..runtime.constants import inner_function
 from ..runtime.errors import Place, UnsupportedCode
+from ..runtime.holders import is_same
+from ..runtime.libraries import home_of, inner_function, is_library_module
 from ..runtime.values import closure_of
 from .library import known_names
 from .parsing import parse
@@ -31,7 +34,7 @@ from .references import (
     Reference,
     identifiers,
 )
-from .syntax import Node
+from .syntax import Node, mangled
 
 MISSING = object()
 
@@ -39,20 +42,52 @@ MISSING = object()
 def library_name(thing: Any) -> str | None:
     """The dotted name of a module or function that is never transformed."""
     if isinstance(thing, types.ModuleType):
-        top = thing.__name__.split(".")[0]
-        return thing.__name__ if top in LIBRARIES or top in sys.stdlib_module_names else None
-    if not callable(thing):
+        return thing.__name__ if _is_library(thing.__name__) else None
+    # A wrapper may have copied a library function's name, so only the object itself counts.
+    if not callable(thing) or (
+        isinstance(thing, types.FunctionType) and not _is_library(home_of(thing))
+    ):
         return None
     name = getattr(thing, "__name__", "")
-    for dotted in known_names().get(name, ()):
-        module, _, attribute = dotted.rpartition(".")
-        if getattr(sys.modules.get(module), attribute, None) is thing:
-            return dotted
     home = "numpy" if isinstance(thing, np.ufunc) else getattr(thing, "__module__", None) or ""
-    bound = inspect.isroutine(thing) and not isinstance(
-        getattr(thing, "__self__", None), types.ModuleType | None
-    )
-    return f"{home}.{name}" if home.split(".")[0] in LIBRARIES and name and not bound else None
+    if not isinstance(name, str) or not isinstance(home, str):
+        return None
+    candidates = [*known_names().get(name, ()), f"{home}.{name}", f"scipy.special.{name}"]
+    for dotted in candidates:
+        module, _, attribute = dotted.rpartition(".")
+        if module.partition(".")[0] in LIBRARIES and _is_library(module):
+            if getattr(sys.modules.get(module), attribute, None) is thing:
+                return dotted
+    return None
+
+
+def _is_library(module: str) -> bool:
+    return is_library_module(module) and module.partition(".")[0] != "numba"
+
+
+def is_data(value: Any, depth: int = 3) -> bool:
+    """Whether it is a number, text, an array or a small built-in container of those."""
+    if type(value) in (list, tuple, dict) and depth and len(value) < 1000:
+        items = value.values() if type(value) is dict else value
+        return all(is_data(item, depth - 1) for item in items)
+    if type(value) is np.ndarray:
+        return bool(value.dtype != object)
+    return type(value) in (int, float, bool, str, types.NoneType) or isinstance(value, np.generic)
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float, np.float64)
+
+
+def _is_logger(value: Any) -> bool:
+    return isinstance(value, logging.Logger | logging.LoggerAdapter)
+
+
+def _class_around(code: types.CodeType) -> str:
+    """The name of the innermost class in whose body the code stands."""
+    path = code.co_qualname.split(".")
+    classes = [a for a, b in zip(path, path[1:]) if "<locals>" not in (a, b)]
+    return classes[-1] if classes else ""
 
 
 @functools.lru_cache(maxsize=16)
@@ -110,7 +145,8 @@ def _source_node(code: types.CodeType, file: str, text: str) -> Node:
     else:
         excerpt = ("if 1:\n" if found.col_offset else "\n") + "\n".join(lines) + "\n"
     tree = parse(excerpt, file, found.lineno - 1)
-    return next(node for node in tree.walk() if node.kind in ("def", "lambda"))
+    function = next(node for node in tree.walk() if node.kind in ("def", "lambda"))
+    return mangled(function, _class_around(code))
 
 
 @functools.lru_cache(maxsize=16)
@@ -168,18 +204,8 @@ class Binding:
     #: whether the generated code relies on what it is, so that a change needs a new transform
     relied_on: bool = False
 
-    @property
-    def built_in(self) -> bool:
-        """Whether it is a module or function of a library, which users do not rebind."""
-        return (
-            isinstance(self.value, types.ModuleType | type)
-            and bool(library_name(self.value))
-            or (
-                getattr(builtins, getattr(self.value, "__name__", ""), None)
-                is self.value
-                is not None
-            )
-        )
+    #: what it relies on short of that: tests that a new value must pass too
+    tests: set[Callable[[Any], bool]] = field(default_factory=set)
 
 
 class Environment:
@@ -199,6 +225,9 @@ class Environment:
             self.names.taken |= identifiers(node)
             name = function.__name__ if function.__name__.isidentifier() else "function"
             self.definitions[id(function)] = Definition(node, LiveScope(self, function), name)
+            for part in ("__code__", "__defaults__", "__kwdefaults__"):
+                read = functools.partial(getattr, function, part)
+                self.bindings[f"<{id(function)}.{part}>"] = Binding(read, read(), True)
         return self.definitions[id(function)]
 
     def bind(self, home: object, name: str, read: Callable[[], Any]) -> str:
@@ -209,6 +238,8 @@ class Environment:
             spelling = self.names.fresh(name) if clashes else name
             self.names.taken.add(spelling)
             self.spellings[id(home), name] = spelling
+            if shared:  # Each module has its own name for it, and may rebind that alone.
+                self.bindings[f"<{id(home)}.{name}>"] = Binding(read, value, True)
             self.bindings.setdefault(spelling, Binding(read, value))
         return self.spellings[id(home), name]
 
@@ -268,8 +299,9 @@ class LiveScope:
                 function, name, lambda: closure_of(function).get(name, MISSING)
             )
         names = function.__globals__
-        read = functools.partial(names.get, name, getattr(builtins, name, MISSING))
-        return self.environment.bind(names, name, read)
+        return self.environment.bind(
+            names, name, lambda: names[name] if name in names else getattr(builtins, name, MISSING)
+        )
 
     def resolve(self, name: str) -> Reference | None:
         binding = self.environment.bindings[self.spell(name)]
@@ -278,13 +310,43 @@ class LiveScope:
         return reference
 
     def default(self, definition: Definition, parameter: str) -> str:
+        def read() -> Any:
+            signature = inspect.signature(self.function, follow_wrapped=False)
+            return signature.parameters[parameter].default
+
+        written = next(p for p in definition.parameters if p.label == parameter).children[1]
+        with contextlib.suppress(ValueError, SyntaxError, TypeError):
+            # The defaults of a function can be replaced, so the source alone does not say.
+            if written.kind in ("literal", "unary") and is_same(
+                ast.literal_eval(written.text), read()
+            ):
+                self.environment.bindings[f"<{id(self)}={parameter}>"] = Binding(read, read(), True)
+                return written.text
         key = id(self.function), f"={parameter}"
         if key not in self.environment.spellings:
-            signature = inspect.signature(self.function, follow_wrapped=False)
-            value = signature.parameters[parameter].default
             name = self.environment.names.fresh(f"{definition.name}_{parameter}")
-            self.environment.spellings[key] = self.environment.bind(self, name, lambda: value)
+            self.environment.spellings[key] = self.environment.bind(self, name, read)
         return self.environment.spellings[key]
+
+    def _passes(self, name: str, test: Callable[[Any], bool]) -> bool:
+        if not name.isidentifier():
+            return False
+        binding = self.environment.bindings[self.spell(name)]
+        if passes := test(binding.value):
+            binding.tests.add(test)
+        return passes
+
+    def is_data(self, name: str) -> bool:
+        return self._passes(name, is_data)
+
+    def is_number(self, name: str) -> bool:
+        return self._passes(name, _is_number)
+
+    def only_reports(self, name: str) -> bool:
+        return self._passes(name, _is_logger)
+
+    def methods_named(self, name: str) -> list[Definition] | None:
+        return []  # Which object a method belongs to is asked when the code runs.
 
 
 def literal_of(value: Any) -> str | None:

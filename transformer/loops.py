@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
-from . import branching, expressions, statements, syntax
-from .activity import MIXED, Fact, join_all
+from . import branching, comprehensions, expressions, statements, syntax
+from .activity import MIXED, OUTSIDE, Fact, join_all
 from .builder import Builder, Operand, enclosed
 from .code import Branch, Checkpointed, Code, Loop, Plain
-from .effects import changed_directly
 from .flow import read_before_assigned
 from .references import Library
 from .syntax import Node, target_names
@@ -19,8 +18,7 @@ _WHILE_ADVICE = "Loop a constant number of times with `for`; an `if` inside may 
 
 def _settled(b: Builder, loop: Node, lower_body: Callable[[], None]) -> list[Code]:
     """The body's code, under facts that hold on every trip."""
-    stable = b.is_inert(loop.children[-1]) and not changed_directly(loop)
-    assumed = {k: v for k, v in b.assumed.items() if stable and not loop.binds & v[0].reads}
+    assumed = {k: v for k, v in b.assumed.items() if not loop.binds & v[0].reads}
     (site,) = b.site(loop, loop.kind)
     # Starting from the last visit's facts keeps nested loops from taking exponential time.
     before, last = b.facts, b.loop_facts.get(site, {})
@@ -36,11 +34,13 @@ def _settled(b: Builder, loop: Node, lower_body: Callable[[], None]) -> list[Cod
             lower_body()
             b.loops -= 1
         following = join_all(head, {n: f for n, f in b.facts.items() if n in head or n in own})
-        if following == head:
+        # What one trip has changed cannot be assumed in the next.
+        still = {key: known for key, known in assumed.items() if key in b.assumed}
+        if following == head and len(still) == len(assumed):
             b.facts, b.assumed, b.loop_facts[site] = dict(head), assumed, head
             b.code += b.lifts(before, head)
             return code
-        head = following
+        head, assumed = following, still
 
 
 def _break_if(b: Builder, text: str) -> None:
@@ -55,7 +55,7 @@ def lower_for(b: Builder, loop: Node) -> None:
             _checkpointed(b, loop, expressions.lower(b, source.children[1]))
             return
         b.refuse(source, "a checkpointed loop cannot be left early", "Remove the break or return.")
-    b.consumed.add(source)
+    comprehensions.consume(b, source, body)
     iterable, stop = expressions.lower(b, source), loop.operators[0]
     trips, header = b.level_name("trips", b.loops), [""]
 
@@ -78,6 +78,12 @@ def lower_for(b: Builder, loop: Node) -> None:
     code = _settled(b, loop, lower_body)
     if stop and b.level(b.facts[stop]) and getattr(callee, "dotted", "").startswith("itertools.c"):
         b.refuse(loop, "whether this loop ends depends on a variable", _WHILE_ADVICE)
+    if stop and b.level(b.facts[stop]):
+        seen = b.visible | b.heap.escaped
+        again = (b.liveness.around[loop] & source.reads).union(
+            name for name in source.reads if b.reach_of([name]) & seen
+        )
+        comprehensions.refuse_iterators(b, again)
     b.code.append(Loop(f"for {header[0]} in {enclosed(iterable.text)}:", code, trips))
 
 
@@ -129,7 +135,9 @@ def _checkpointed(b: Builder, loop: Node, items: Operand) -> None:
     indirect = {name for f in nested for name in getattr(f, "node", body).reads}
     needed = (read_before_assigned(body.children) | indirect) - targets
     inputs = {b.local(name) for name in needed if name in b.locals} & before.keys()
-    changed = frozenset().union(*(sites for sites, _ in b.changes[since:]))
+    changed = frozenset().union(
+        *(change.sites | change.exposed - {OUTSIDE} for change in b.changes[since:])
+    )
     carried = {b.local(name) for name in loop.binds & b.liveness.around[loop]}
     rebound = {b.local(name) for name in loop.binds}
     state = carried | {n for n in inputs if n in rebound or changed & b.heap.reach(b.facts[n])}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -18,7 +19,7 @@ LIBRARIES = frozenset(
 )
 
 
-class Scope(Protocol):
+class Scope(Hashable, Protocol):
     """The names around a function: a file's top level, or a live function's globals."""
 
     def resolve(self, name: str) -> Reference | None: ...
@@ -27,7 +28,19 @@ class Scope(Protocol):
         """The name that it has in the generated module."""
 
     def default(self, definition: Definition, parameter: str) -> str:
-        """The generated module's name for a parameter's default value."""
+        """Text for a parameter's default value in the generated module."""
+
+    def is_data(self, name: str) -> bool:
+        """Whether it is surely a number, text, an array or a built-in container of those."""
+
+    def is_number(self, name: str) -> bool:
+        """Whether it is surely one of Python's own numbers."""
+
+    def only_reports(self, name: str) -> bool:
+        """Whether it is surely a logger, a figure or the like."""
+
+    def methods_named(self, name: str) -> list[Definition] | None:
+        """The user's methods that are known to have this name. None if any function may."""
 
 
 class Members(Protocol):

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from ..runtime.rules.registry import RULES
 from . import syntax
 from .builder import Builder
 from .references import Library
@@ -13,7 +12,6 @@ from .syntax import Node
 #: Python's compiler recurses once for each term of a sum, so longer ones are written as calls.
 LONGEST_CHAIN = 400
 _LOG, _EXP = ("math.log", "numpy.log"), ("math.exp", "numpy.exp")
-_ONE_BY_ONE = {name for rule in RULES for name in rule.spellings}
 
 
 def rewritten(b: Builder, node: Node) -> Node:
@@ -49,9 +47,27 @@ class _Product:
     constants: list[tuple[str, Node]]
     factors: list[tuple[str, Node]]
 
-    def coefficient(self, origin: Node) -> Node:
-        size = _multiplied(origin, self.constants)
+    def coefficient(self, b: Builder, origin: Node) -> Node:
+        as_given = len(self.constants) == 1 and self.constants[0][0] == "*" and not self.negative
+        size = _multiplied(origin, self.constants if as_given else _as_floats(b, self.constants))
         return syntax.unary(origin, "-", size) if self.negative else size
+
+
+def _as_floats(b: Builder, constants: list[tuple[str, Node]]) -> list[tuple[str, Node]]:
+    """Constants that a rewrite may compute with. They may be lists, or integers that wrap."""
+
+    def is_number(node: Node) -> bool:
+        simple = all(part.kind in ("literal", "name", "chain", "unary") for part in node.walk())
+        is_number = b.definition.scope.is_number
+        return simple and all(name not in b.locals and is_number(name) for name in node.reads)
+
+    return [
+        (
+            operator,
+            node if is_number(node) else syntax.make("coefficient", node, [node], ["(", ")"]),
+        )
+        for operator, node in constants
+    ]
 
 
 def _multiplied(origin: Node, parts: list[tuple[str, Node]]) -> Node:
@@ -88,6 +104,8 @@ def _merged_factors(b: Builder, node: Node) -> Node | None:
     if len(factors) < 2 or "/" in (factors[0][0], factors[1][0]) or not b.is_inert(node):
         return None
     base, count = factors[0][1], 1
+    if base.kind == "compare" or (base.kind == "name" and b.fact_of(base.label).boolean):
+        return None  # A product of conditions is a condition, and a power is not.
     while count < len(factors) and factors[count][0] == "*" and factors[count][1].key == base.key:
         count += 1
     if count > 1:
@@ -114,7 +132,7 @@ def _arrhenius(b: Builder, node: Node) -> Node | None:
     if len(product.factors) != 1 or product.factors[0][0] != "/":
         return None
     product.negative = not product.negative
-    arguments = [product.factors[0][1], product.coefficient(node)]
+    arguments = [product.factors[0][1], product.coefficient(b, node)]
     return library_call(node, "subtangent.arrhenius", arguments)
 
 
@@ -150,9 +168,11 @@ def _collected(b: Builder, node: Node) -> Node | None:
         return None
     terms = []
     for group in groups.values():
-        negative, constants = group[0].negative, group[0].constants
+        negative, constants = group[0].negative, _as_floats(b, group[0].constants)
         if len(group) > 1:
-            sizes = [(term.negative, _multiplied(node, term.constants)) for term in group]
+            sizes = [
+                (term.negative, _multiplied(node, _as_floats(b, term.constants))) for term in group
+            ]
             negative, constants = False, [("*", _signed_sum(node, sizes))]
         origin = group[0].factors[0][1] if group[0].factors else node
         terms.append((negative, _multiplied(origin, constants + group[0].factors)))
@@ -179,33 +199,3 @@ def selection(node: Node) -> Node | None:
     for pair in reversed(list(zip(conditions.children, choices.children))):
         result = library_call(node, "numpy.where", [*pair, result])
     return result
-
-
-def masked_store(b: Builder, statement: Node, target: Node, value: Node) -> Node | None:
-    """`y[mask] = f(x[mask])` as `y[...] = np.where(mask, f(x), y)`, for a mask on variables."""
-    if target.kind != "subscript" or target.label != "item" or not b.is_inert(statement):
-        return None
-    array, mask = target.children
-    is_condition = mask.kind == "compare" or (mask.kind == "name" and b.fact_of(mask.label).boolean)
-    joins = mask.label == "~" or mask.operators[:1] in (("&",), ("|",))
-    if b.is_constant(mask) or not (is_condition or joins):
-        return None
-
-    def unmasked(node: Node) -> Node | None:
-        if node.kind == "subscript" and node.label == "item" and node.children[1].key == mask.key:
-            return node.children[0]
-        if node.kind == "literal" or b.reference(node):
-            return node
-        is_step = node.kind in ("chain", "unary") and "@" not in node.operators
-        callee = b.reference(node.children[0]) if node.kind == "call" else None
-        if not is_step and getattr(callee, "dotted", "") not in _ONE_BY_ONE:
-            return None  # It might be a vector with an entry for each true element.
-        parts = [part for child in node.children if (part := unmasked(child))]
-        return replace(node, children=tuple(parts)) if len(parts) == len(node.children) else None
-
-    if (whole := unmasked(value)) is None:
-        return None
-    everything = syntax.make("subscript", target, [array], ["", "[...]"], "slice")
-    return syntax.assign(
-        statement, everything, library_call(statement, "numpy.where", [mask, whole, array])
-    )

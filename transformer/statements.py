@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from . import branching, expressions, loops, rewrites, syntax
+from . import branching, expressions, inertness, loops, masks, purity, syntax
 from .activity import ACTIVE, CONSTANT, MIXED, OUTSIDE, Fact
 from .builder import Builder, Operand, enclosed
 from .code import Call, Group, Plain, Step
@@ -15,8 +15,8 @@ from .references import Library
 from .syntax import Node, root_name, target_stores
 
 _IN_PLACE = {"+": "iadd", "-": "isub", "*": "imul", "/": "idiv", "**": "ipower"}
-_REPORTS = ("builtins.print", "logging.", "warnings.warn", "pprint.", "sys.std")
-_LOG_METHODS = ("debug", "info", "warning", "error")
+_REPORTS = ("builtins.print", "logging.", "warnings.warn", "pprint.", "sys.stdout", "sys.stderr")
+_LOG_METHODS = ("debug", "info", "warning", "error", "critical", "exception")
 _STATE_ADVICE = "Pass the value as an argument and return the new one."
 
 
@@ -55,7 +55,7 @@ def bind_names(b: Builder, target: Node, fact: Fact) -> str:
         parts = expressions.indexed(b, target)
     else:
         parts = [expressions.lower(b, target.children[0])]
-    b.assumed = assumed
+    b.assumed = {} if target.binds or not b.is_inert(target) else assumed
     by_name = target.kind == "attribute" or target.children[-1].text[0] in "'\""
     store(b, target, parts[0], fact, min(b.level(fact), MIXED) if by_name else b.level(fact))
     return target.filled([part.text for part in parts])
@@ -82,6 +82,17 @@ def bind(b: Builder, target: Node, value: Operand) -> None:
             return
     with b.nested() as before:
         text = bind_names(b, target, value.fact)
+    if before and target.kind in ("tuple", "list"):  # Each target is evaluated in its turn.
+        names = [syntax.name(target, b.temporary()) for _ in target.children]
+        holders = [
+            replace(child, children=(name,)) if child.kind == "starred" else name
+            for child, name in zip(target.children, names)
+        ]
+        bind(b, replace(target, children=tuple(holders)), value)
+        for child, name in zip(target.children, names):
+            inner = child.children[0] if child.kind == "starred" else child
+            bind(b, inner, expressions.lower(b, name))
+        return
     if before:  # Python evaluates the value before the target.
         value = b.named(value)
         b.code += before
@@ -91,7 +102,7 @@ def bind(b: Builder, target: Node, value: Operand) -> None:
 
 def _assign(b: Builder, statement: Node) -> None:
     *targets, source = statement.children
-    if len(targets) == 1 and (whole := rewrites.masked_store(b, statement, targets[0], source)):
+    if len(targets) == 1 and (whole := masks.masked_store(b, statement, targets[0], source)):
         *targets, source = whole.children
     if source.kind == "conditional" and len(targets) == 1 and targets[0].kind == "name":
         then, test, otherwise = source.children
@@ -106,7 +117,7 @@ def _assign(b: Builder, statement: Node) -> None:
     if source.label == "bare" and "\n" not in value.text:
         value = replace(value, text=value.text[1:-1])
     if len(targets) > 1:
-        value = b.named(value)
+        value = b.named(replace(value, text=f"({value.text})") if source.kind == "name" else value)
         b.facts[value.text] = value.fact
     for target in targets:
         bind(b, target, value)
@@ -115,22 +126,28 @@ def _assign(b: Builder, statement: Node) -> None:
 def _update(b: Builder, statement: Node) -> None:
     target, source = statement.children
     updated = syntax.chain(statement, [target, source], [statement.label])
-    if whole := rewrites.masked_store(b, statement, target, updated):
+    if whole := masks.masked_store(b, statement, target, updated):
         _assign(b, whole)
         return
-    if target.kind == "subscript" and not b.is_inert(target):  # evaluate its parts only once
-        parts = [expressions.stand_in(b, target, p) for p in expressions.indexed(b, target)]
+    if target.kind != "name" and not b.is_inert(statement):  # evaluate its parts only once
+        lowered = expressions.indexed(b, target)
+        fixed = [replace(part, text=f"({part.text})") if source.binds else part for part in lowered]
+        parts = [expressions.stand_in(b, target, part) for part in fixed]
         target = replace(target, children=tuple(parts))
     assumed, b.assumed = b.assumed, {}
     current = expressions.lower(b, target)
     b.assumed, changes, position = assumed, len(b.changes), len(b.code)
     value = expressions.lower(b, source, True)
-    if len(b.changes) > changes and target.kind != "name":  # the target is read first
+    operator, level = statement.label, max(b.level(current), b.level(value))
+    in_place = target.kind != "name" or b.is_shared(current.text, current.fact, set(b.facts))
+    read_first = len(b.code) > position and (
+        target.label in source.binds if target.kind == "name" else len(b.changes) > changes
+    )
+    if read_first:
         name = b.temporary()
         b.code.insert(position, Plain(f"{name} = {current.text}"))
         current = replace(current, text=name)
-    operator, level = statement.label, max(b.level(current), b.level(value))
-    in_place = target.kind != "name" or b.is_shared(current.text, current.fact, set(b.facts))
+        level = max(level, MIXED)
     # It may be a number, which is rebound, so a constant that it aliases is only perhaps active.
     marks = min(level, MIXED)
     if level == CONSTANT:
@@ -140,11 +157,11 @@ def _update(b: Builder, statement: Node) -> None:
             b.heap.same(current.fact),
             b.heap.part(value.fact) if b.holds_objects(value.fact) else Fact(),
         )
+        boolean = current.fact.boolean and value.fact.boolean and operator in "&|^*"
+        text = bind_names(b, target, replace(current.fact, boolean=boolean, items=None))
         if target.kind != "name" or not b.depth or in_place:
-            text = bind_names(b, target, current.fact)
             b.emit(f"{text} {operator}= {enclosed(value.text)}")
         else:  # The other arm needs the old value, which an array would lose.
-            text = bind_names(b, target, current.fact)
             b.emit(f"{text} = {text} {operator} ({value.text})")
     elif not in_place:
         bind(b, target, expressions.operate(b, statement, operator, current, value, False))
@@ -163,25 +180,68 @@ def _update(b: Builder, statement: Node) -> None:
 
 
 def _only_reports(b: Builder, call: Node) -> bool:
-    if call.kind != "call" or changed_directly(call):
-        return False
+    """Whether the call only shows something. One that cannot be told is checked when it runs."""
     callee = call.children[0]
     found = b.reference(callee)
     if isinstance(found, Library):
         return found.dotted.startswith(_REPORTS)
-    return callee.label in _LOG_METHODS and "log" in root_name(callee).lower()
+    if callee.kind != "attribute" or callee.label not in _LOG_METHODS or found:
+        return False
+    owner = callee.children[0]
+    if owner.label not in b.locals and b.definition.scope.only_reports(owner.text):
+        return True
+    if "log" not in owner.text.lower() or not b.is_inert(owner) or b.is_constant(call):
+        return False
+    b.emit(b.through("logger", expressions.lower(b, owner)).text)
+    return True
+
+
+def _keep_effects(b: Builder, node: Node) -> None:
+    """Lower just those parts of an expression that change something."""
+    if b.is_inert(node):
+        return
+    found = b.callee(node) if node.kind == "call" else None
+    # A library's function that is not known to change anything is taken to format its arguments.
+    only_reads = isinstance(found, Library) and not purity.is_trusted(found.dotted)
+    only_reads &= not getattr(found, "dotted", "").startswith("heapq.")
+    is_lazy = node.kind in ("boolean", "conditional", "comprehension", "lambda")
+    if is_lazy or not (only_reads or inertness.is_inert_itself(b, node)):
+        _evaluate(b, node.children[-1] if node.kind == "starred" else node, node.kind == "starred")
+        return
+    for child in node.children:
+        _keep_effects(b, child)
+
+
+def _evaluate(b: Builder, source: Node, iterates: bool = False) -> None:
+    changes, raises = len(b.changes), source.kind == "call" and inertness.may_raise(b, source)
+    value = expressions.lower(b, source)
+    last = b.code[-1] if b.code else None
+    if iterates:
+        b.emit(b.through("listed", value).text)
+    elif isinstance(last, Step | Call) and last.target == value.text not in b.facts:
+        last.target = ""
+    elif value.effect and (raises or any(change.exposed for change in b.changes[changes:])):
+        b.emit_raising(enclosed(value.text))
+    elif value.effect:
+        b.emit(enclosed(value.text))
 
 
 def _expression(b: Builder, statement: Node) -> None:
     source = statement.children[0]
-    if source.kind == "literal" or _only_reports(b, source):
-        return
-    value = expressions.lower(b, source)
-    last = b.code[-1] if b.code else None
-    if isinstance(last, Step | Call) and last.target == value.text:
-        last.target = ""
-    elif value.effect:
-        b.emit(enclosed(value.text))
+    if source.kind == "call" and _only_reports(b, source):
+        for argument in source.children[1:]:
+            _keep_effects(b, argument)
+    elif source.kind != "literal":
+        _evaluate(b, source)
+
+
+def _dropped(b: Builder, statement: Node) -> None:
+    """An assignment that nothing reads. Only now is it known what its names may stand for."""
+    value = b.liveness.dropped[statement]
+    is_alias = value.kind in ("name", "attribute", "subscript") and b.is_constant(value)
+    if not b.is_inert(value) or (is_alias and inertness.may_be_object(b, value)):
+        b.analysis.kept.add(value)
+        b.heap.version += 1
 
 
 def _assert(b: Builder, statement: Node) -> None:
@@ -191,14 +251,14 @@ def _assert(b: Builder, statement: Node) -> None:
         b.code.append(Step("", "require", [value.text], "unary", (True,)))
         return
     shown = [b.verbatim(part) for part in message if b.is_constant(part)]
-    b.emit("assert " + ", ".join(map(enclosed, [value.text, *shown])))
+    b.emit_raising("assert " + ", ".join(map(enclosed, [value.text, *shown])))
 
 
 def _raise(b: Builder, statement: Node) -> None:
     if b.depth:
         b.emit(f"{b.mc}.reject({b.tape})")
     else:
-        b.code.append(Plain(b.verbatim(statement)))
+        b.emit_raising(b.verbatim(statement))
 
 
 def _indent(statement: Node) -> str:
@@ -255,6 +315,10 @@ def _on_constants(b: Builder, statement: Node) -> None:
     sites = frozenset([OUTSIDE]).union(*(b.fact_of(name).sites for name in statement.reads))
     for name in changed:
         b.change(b.fact_of(name), CONSTANT, name)
+    if not b.is_inert(statement) or changed_directly(statement) - changed:
+        b.expose(map(b.fact_of, statement.reads), transformable=False)
+        b.heap.grow(b.heap.foreign, b.site(statement))
+    sites |= b.site(statement)
     for name in statement.binds:
         known = b.facts.get(b.local(name), Fact())
         b.assign(name, known.join(Fact(sites=sites | b.site(syntax.name(statement, name)))))
@@ -271,6 +335,7 @@ _LOWERERS: dict[str, Callable[[Builder, Node], None]] = {
     "global": _outer_names,
     "nonlocal": _outer_names,
     "del": _delete,
+    "dropped": _dropped,
     "pass": lambda b, statement: None,
     "if": lambda b, statement: branching.lower_if(b, statement),
     "for": lambda b, statement: loops.lower_for(b, statement),

@@ -17,7 +17,7 @@ Kinds, with their children:
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ..runtime.errors import Place
@@ -177,6 +177,19 @@ def root_name(node: Node) -> str:
     return node.label if node.kind == "name" else ""
 
 
+def mangled(node: Node, owner: str) -> Node:
+    """A method with its private attributes, such as `self.__k`, under their true names."""
+    if "__" not in node.text or not owner.strip("_"):
+        return node
+    node = replace(node, children=tuple(mangled(child, owner) for child in node.children))
+    if node.kind != "attribute" or not node.label.startswith("__") or node.label.endswith("__"):
+        return node
+    label = f"_{owner.lstrip('_')}{node.label}"
+    return replace(
+        node, label=label, pieces=(node.pieces[0], node.pieces[1].replace(node.label, label))
+    )
+
+
 def make(
     kind: str,
     origin: Node,
@@ -210,6 +223,10 @@ def chain(origin: Node, operands: Sequence[Node], operators: Sequence[str]) -> N
         return operands[0]
     pieces = _around(operands, ["", *(f" {operator} " for operator in operators), ""])
     return make("chain", origin, operands, pieces, operators=operators)
+
+
+def comparison(origin: Node, operands: Sequence[Node], operators: Sequence[str]) -> Node:
+    return replace(chain(origin, operands, operators), kind="compare")
 
 
 def unary(origin: Node, operator: str, operand: Node) -> Node:

@@ -6,11 +6,11 @@ from typing import Any
 
 from numba import types
 
-from .. import branches, reverse, routines, scalars, steps
+from .. import branches, reverse, routines, scalars, snapshots, steps
+from ..conversions import asarray
 from ..rules import steps as jumps
 from ..rules.floats import inlined, portable
 from ..rules.planes import Relaxation
-from ..values import asarray
 from .containers import SCALARS, UNSET_TYPE, as_value, is_active, leaves_of, refill, unsupported
 from .jit import overload
 from .memory import load_int, store_int, store_quad
@@ -195,7 +195,7 @@ def _select_shared(tape: Any, condition: Any, x: Any, y: Any) -> Any:
     return _select
 
 
-@overload(branches.snapshot, inline=False)
+@overload(snapshots.snapshot, inline=False)
 def _snapshot(roots: Any) -> Any:
     for kind in roots:
         if not (_is_immutable(kind) or (isinstance(kind, types.Array) and is_active(kind))):
@@ -203,7 +203,7 @@ def _snapshot(roots: Any) -> Any:
     return lambda roots: (roots, leaves_of(roots))
 
 
-@overload(branches.undo, inline=False)
+@overload(snapshots.undo, inline=False)
 def _undo(before: Any) -> Any:
     def undo(before: Any) -> Any:
         after = leaves_of(before[0])
@@ -213,7 +213,8 @@ def _undo(before: Any) -> Any:
     return undo
 
 
-@overload(branches.merge, inline=False)
+@overload(snapshots.merge_shared, inline=False)  # An array here holds no other.
+@overload(snapshots.merge, inline=False)
 def _merge(tape: Any, condition: Any, first: Any) -> Any:
     def merge(tape: Any, condition: Any, first: Any) -> None:
         start, leaves = reverse.begin(tape), leaves_of(first[0])

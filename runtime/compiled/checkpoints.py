@@ -21,14 +21,17 @@ from .jit import inner, intrinsic, overload
 from .memory import load_float, load_int, load_quad, pointer, store_float, store_int, store_quad
 from .tape import (
     DEFERRED,
+    DEPTH,
     EDGES,
     EXTRA,
     FAILURE,
+    IMPOSSIBLE,
     IRREPRODUCIBLE,
     KEPT_EDGES,
     KEPT_MARKS,
     MARKS,
     SLOTS,
+    UNCERTAIN,
     Quiet,
     Real,
     Tangent,
@@ -114,6 +117,21 @@ def fill_of(tape: Any) -> tuple[int, int, int, int, int]:
     header = tape.header
     buffers = load_int(header, SLOTS), load_int(header, EDGES), load_int(header, MARKS)
     return (*buffers, load_int(header, EXTRA), load_int(header, DEFERRED))
+
+
+@inlined
+def _arms_of(tape: Any) -> tuple[int, int, int]:
+    header = tape.header
+    return load_int(header, DEPTH), load_int(header, UNCERTAIN), load_int(header, IMPOSSIBLE)
+
+
+@inlined
+def _swap_arms(tape: Any, arms: tuple[int, int, int]) -> tuple[int, int, int]:
+    before = _arms_of(tape)
+    store_int(tape.header, DEPTH, arms[0])
+    store_int(tape.header, UNCERTAIN, arms[1])
+    store_int(tape.header, IMPOSSIBLE, arms[2])
+    return before
 
 
 @portable
@@ -214,7 +232,8 @@ def _checkpointed(
         return state
 
     def undo(tape: Any, saved: Any) -> None:
-        items, starts, states, captured = saved
+        items, starts, states, captured, arms = saved
+        outer = _swap_arms(tape, arms)  # A trip needs the guards that it first ran under.
         for k in range(len(states) - 2, -1, -1):
             fill = fill_of(tape)
             store_int(tape.header, EDGES, max(fill[1], load_int(tape.header, KEPT_EDGES)))
@@ -228,7 +247,8 @@ def _checkpointed(
             if load_int(tape.header, FAILURE):  # The marks may be overwritten; stop the sweep.
                 store_int(tape.header, MARKS, 0)
                 store_int(tape.header, EDGES, 0)
-                return
+                break
+        _swap_arms(tape, outer)
 
     defer = _deferring(inner(undo))
 
@@ -263,7 +283,7 @@ def _checkpointed(
             now = _kept(tape, now, fill)
             starts.append(end)
             states.append(frozen(now))
-        saved = (items, starts, states, captured)
+        saved = (items, starts, states, captured, _arms_of(tape))
         at = claim(tape.header, EXTRA, tape.extra_capacity, 2 + _words_of(saved))
         if load_int(tape.header, FAILURE) == 0:
             record = tape.extra + 8 * at

@@ -11,7 +11,7 @@ from numba.core.imputils import lower_constant
 from numba.core.typeconv import Conversion
 from numba.extending import lower_cast, models, register_model, typeof_impl
 
-from .. import checkpoints, helpers, values
+from .. import checkpoints, conversions, helpers, values
 from ..rules.floats import portable
 from .jit import intrinsic, overload
 from .tape import compiled_only
@@ -73,7 +73,7 @@ def unsupported(what: str) -> TypingError:
 
 
 def _stacked(items: Any) -> Any:
-    first = values.asarray(items[0])
+    first = conversions.asarray(items[0])
     result = np.empty((len(items), *first.shape), first.dtype)
     for k in range(len(items)):
         if items[k].shape != first.shape:
@@ -82,7 +82,7 @@ def _stacked(items: Any) -> Any:
     return result
 
 
-@overload(values.asarray, inline=False)
+@overload(conversions.asarray, inline=False)
 def _asarray(items: Any) -> Any:
     if isinstance(items, types.Array):
         return lambda items: items
@@ -91,7 +91,7 @@ def _asarray(items: Any) -> Any:
     return lambda items: np.array(items)
 
 
-@overload(values.widen, inline=False)
+@overload(conversions.widen, inline=False)
 def _widen(thing: Any) -> Any:
     if isinstance(thing, types.Array) and thing.dtype == types.float64:
         return lambda thing: thing.astype(np.complex128)
@@ -101,43 +101,94 @@ def _widen(thing: Any) -> Any:
 
 
 @overload(helpers.widen_if_new, inline=False)
-def _widen_if_new(converted: Any, source: Any) -> Any:
-    if isinstance(source, types.Array) and converted.dtype == source.dtype:
-        return lambda converted, source: converted
-    return lambda converted, source: values.widen(converted)
+def _widen_if_new(result: Any, source: Any) -> Any:
+    if isinstance(source, types.Array) and getattr(result, "dtype", None) == source.dtype:
+        return lambda result, source: result
+    return lambda result, source: conversions.widen(result)
 
 
 @overload(helpers.lift, inline=False)
 def _lift(thing: Any) -> Any:
     if isinstance(thing, types.Array) and not is_active(thing):
         return lambda thing: thing.astype(np.complex128)
-    return lambda thing: values.widen(thing)
+    return lambda thing: conversions.widen(thing)
 
 
-@overload(values.array, inline=False)
+@overload(helpers.lift_changed, inline=False)
+def _lift_changed(thing: Any) -> Any:
+    if isinstance(thing, types.Array) and not isinstance(thing.dtype, types.Float | types.Complex):
+        raise unsupported("an array of whole numbers is changed, and its name is given variables")
+    return lambda thing: helpers.lift(thing)
+
+
+@overload(helpers.coefficient)
+def _coefficient(constant: Any) -> Any:
+    if isinstance(constant, SEQUENCES):
+        return lambda constant: conversions.asarray(constant) * 1.0
+    return lambda constant: constant * 1.0
+
+
+@overload(helpers.full_like, inline=False)
+def _full_like(model: Any, value: Any) -> Any:
+    if getattr(model, "dtype", None) not in (types.float64, types.complex128):
+        raise unsupported("np.full_like of something other than an array of floats")
+    return lambda model, value: helpers.full(model.shape, value)
+
+
+@overload(helpers.row_mask, inline=False)
+def _row_mask(mask: Any, target: Any, *sources: Any) -> Any:
+    missing = (1,) * (target.ndim - getattr(mask, "ndim", target.ndim))
+    if not missing:
+        return lambda mask, target, *sources: mask
+    return lambda mask, target, *sources: mask.copy().reshape(mask.shape + missing)
+
+
+def real_part(x: Any) -> Any:
+    return compiled_only()
+
+
+def imaginary_part(x: Any) -> Any:
+    return compiled_only()
+
+
+@overload(conversions.real)
+@overload(real_part)
+def _real_part(x: Any) -> Any:
+    """A value is complex here only to hold its slot."""
+    return (lambda x: x) if is_active(x) else (lambda x: x.real)
+
+
+@overload(imaginary_part)
+def _imaginary_part(x: Any) -> Any:
+    if is_active(x):
+        raise unsupported("`.imag` is read of what may depend on a variable")
+    return lambda x: x.imag
+
+
+@overload(conversions.array, inline=False)
 def _array(items: Any) -> Any:
     if isinstance(items, types.Array):
-        return lambda items: values.widen(items.copy())
-    return lambda items: values.widen(values.asarray(items))
+        return lambda items: conversions.widen(items.copy())
+    return lambda items: conversions.widen(conversions.asarray(items))
 
 
-@overload(values.floats, inline=False)
+@overload(conversions.floats, inline=False)
 def _floats(items: Any) -> Any:
     if isinstance(items, types.Array) and (is_active(items) or items.dtype == types.float64):
         return lambda items: items
     if isinstance(items, SCALARS):
         return lambda items: items * 1.0 if not isinstance(items, complex) else items
-    return lambda items: values.asarray(items).astype(np.complex128)
+    return lambda items: conversions.asarray(items).astype(np.complex128)
 
 
-@overload(values.scalar)
+@overload(conversions.scalar)
 def _scalar(x: Any) -> Any:
     if isinstance(x, types.Array):
-        return lambda x: values.scalar(x.item())
+        return lambda x: conversions.scalar(x.item())
     return (lambda x: x) if is_active(x) else (lambda x: float(x))
 
 
-@overload(values.example, inline=False)
+@overload(conversions.example, inline=False)
 def _example(thing: Any) -> Any:
     if not is_active(thing):
         return lambda thing: thing
@@ -146,7 +197,7 @@ def _example(thing: Any) -> Any:
     return (lambda thing: 1.0) if isinstance(thing, types.Complex) else None
 
 
-@overload(values.constant)
+@overload(conversions.constant)
 def _constant(thing: Any) -> Any:
     if is_active(thing):
         raise unsupported("a constant is kept in one container with variables")
@@ -160,7 +211,7 @@ def _full(shape: Any, value: Any) -> Any:
 
 @overload(helpers.padded, inline=False)
 def _padded(items: Any, last: Any) -> Any:
-    return lambda items, last: np.append(values.asarray(items), last)
+    return lambda items, last: np.append(conversions.asarray(items), last)
 
 
 @overload(helpers.iterator)

@@ -11,13 +11,13 @@ import numpy as np
 from numba import types
 
 from .. import cache, checkpoints
+from ..conversions import asarray
 from ..errors import BackendError, UnsupportedCode
 from ..places import quoted_place
 from ..program import Program
 from ..rules.floats import INF, portable
 from ..rules.registry import RULES
 from ..tapes import Floats
-from ..values import asarray
 from . import branches, steps  # noqa: F401  (they declare overloads)
 from . import tape as layout
 from .checkpoints import fill_of, rewind
@@ -47,6 +47,7 @@ from .tape import (
 _MODES = {"adjoint": Adjoint, "forward": Tangent, "gradient": Real}
 #: A workspace above this many bytes is not kept between calls.
 _LARGEST_KEPT = 1 << 30
+_KEPT_CONFIRMATIONS = 64
 
 
 class Workspace:
@@ -232,7 +233,10 @@ class Compiled:
 
     def __init__(self, program: Program, mode: str, ranks: tuple[int, ...]) -> None:
         self.program, self.mode = program, _MODES[mode]
-        sources = Sources()
+        self.sources = sources = Sources(program.tangent.__code__.co_varnames[0])
+        #: the shapes and constants at which it has given what Python gives, and their number
+        self.confirmed: dict[Any, Any] = {}
+        self.confirmations = 0
         space = {**_HELPERS, "__name__": __name__, "np": np, "Mode": self.mode, "FAILURE": FAILURE}
         space.update(load_int=load_int, fill_of=fill_of, DIRECTIONS=DIRECTIONS)
         space["sweep"] = sources.function(
@@ -248,6 +252,12 @@ class Compiled:
         self.dispatcher = cached(space["entry"], self.name, nogil=True)
         self.idle: list[Workspace] = []
         self.capacities = [1 << 10, 1 << 11, 1 << 11, 1 << 10]
+
+    def confirm(self, key: Any, constants: tuple[Any, ...]) -> None:
+        if len(self.confirmed) >= _KEPT_CONFIRMATIONS:
+            self.confirmed.clear()
+        self.confirmed[key] = constants  # They stay alive, so that no others take their ids.
+        self.confirmations += 1
 
     def entry_point(self, shapes: tuple[int, ...], constants: tuple[Any, ...]) -> Any:
         """Machine code for these types. Calling it directly skips Numba's dispatch."""

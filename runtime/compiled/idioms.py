@@ -1,10 +1,12 @@
-"""Python on constants that Numba lacks, or gets wrong: its integers overflow silently."""
+"""Python and NumPy on constants that Numba lacks, or computes differently."""
 
 from __future__ import annotations
 
+import math
 import operator
 from typing import Any
 
+import numpy as np
 from numba import types
 
 from .jit import overload
@@ -12,6 +14,28 @@ from .jit import overload
 
 class Unrepresentable(Exception):
     """A 64-bit integer cannot hold what Python would have computed."""
+
+
+class SumOfTruths(Exception):
+    """True + True is 2 to Python and True to NumPy, and Numba cannot tell them apart."""
+
+
+#: Library functions that Numba computes as Python and NumPy do, but for the last bits of a sum.
+FAITHFUL = frozenset(
+    "abs enumerate float len max min range reversed sum zip bool list tuple "
+    "array asarray zeros ones empty full zeros_like ones_like empty_like eye reshape ravel "
+    "transpose concatenate stack hstack vstack column_stack roll flip repeat diag copy shape "
+    "exp expm1 log log1p log2 log10 sqrt sin cos tan sinh cosh tanh fabs absolute square dot outer "
+    "pi e inf float64".split()
+)
+
+
+def add(x: Any, y: Any) -> Any:
+    return operator.add(x, y)
+
+
+def subtract(x: Any, y: Any) -> Any:
+    return operator.sub(x, y)
 
 
 def multiply(x: Any, y: Any) -> Any:
@@ -28,6 +52,28 @@ def shift(x: Any, y: Any) -> Any:
 
 def _whole(*kinds: Any) -> bool:
     return all(isinstance(kind, types.Integer) for kind in kinds)
+
+
+@overload(add)
+def _add(x: Any, y: Any) -> Any:
+    def checked(x: int, y: int) -> int:
+        if abs(float(x) + float(y)) > 4e18:
+            raise Unrepresentable
+        return x + y
+
+    def of_truths(x: bool, y: bool) -> int:
+        if x and y:
+            raise SumOfTruths
+        return x + y
+
+    if isinstance(x, types.Boolean) and isinstance(y, types.Boolean):
+        return of_truths
+    return checked if _whole(x, y) else lambda x, y: x + y
+
+
+@overload(subtract)
+def _subtract(x: Any, y: Any) -> Any:
+    return (lambda x, y: add(x, -y)) if _whole(x, y) else lambda x, y: x - y
 
 
 @overload(multiply)
@@ -67,3 +113,43 @@ def _backwards(items: Any) -> Any:
         )
 
     return of_range if isinstance(items, types.RangeType) else lambda items: items[::-1]
+
+
+def unshared(x: Any) -> Any:
+    """The right side of `+=`. NumPy copies it where it overlaps the left, and Numba does not."""
+    return x
+
+
+@overload(unshared)
+def _unshared(x: Any) -> Any:
+    return (lambda x: x.copy()) if isinstance(x, types.Array) else (lambda x: x)
+
+
+def linspace(start: Any, stop: Any, count: int = 50) -> Any:
+    return np.linspace(start, stop, count)
+
+
+@overload(linspace, inline=False)
+def _linspace(start: Any, stop: Any, count: Any = 50) -> Any:
+    def rounded_as_numpy_does(start: float, stop: float, count: int = 50) -> Any:
+        points = np.arange(count) * ((stop - start) / max(count - 1, 1)) + start
+        if count > 1:
+            points[-1] = stop
+        return points
+
+    return rounded_as_numpy_does
+
+
+def arange(start: Any, stop: Any, step: Any = 1) -> Any:
+    return np.arange(start, stop, step)
+
+
+@overload(arange, inline=False)
+def _arange(start: Any, stop: Any, step: Any = 1) -> Any:
+    def rounded_as_numpy_does(start: float, stop: float, step: float = 1) -> Any:
+        count = max(0, math.ceil((stop - start) / step))
+        return start + np.arange(count) * ((start + step * 1.0) - start)
+
+    if _whole(start, stop) and not isinstance(step, types.Float):
+        return lambda start, stop, step=1: np.arange(start, stop, step)
+    return rounded_as_numpy_does

@@ -1,8 +1,4 @@
-"""Hand the generated functions, and the helpers and constants that they use, to Numba.
-
-The functions run as written, but for three mechanical changes: the lines that reverse one step
-become one call, each line notes its number for error messages, and integer overflow is checked.
-"""
+"""Hand the generated functions, and the helpers and constants that they use, to Numba."""
 
 from __future__ import annotations
 
@@ -11,25 +7,19 @@ import copy
 import functools
 import hashlib
 import linecache
-import re
 import types
 from typing import Any
 
 import numpy as np
 
-from .. import reverse, steps
-from ..constants import inner_function, is_library, names_in
 from ..errors import BackendError
+from ..libraries import inner_function, is_library
 from ..places import GENERATED
-from ..values import asarray, closure_of
-from . import idioms
+from ..reach import mentions
+from ..values import closure_of
 from .jit import inner
-from .tape import at, pull_step
+from .rewriting import INJECTED, Rewriter, is_runtime
 
-#: Steps that cannot leave a domain need no line number.
-_TOTAL = frozenset("add sub mul neg iadd isub imul total exp sin cos square select".split())
-_CHECKED = {ast.Mult: "multiply", ast.Pow: "power", ast.LShift: "shift"}
-_JOINING = ("concatenate", "stack", "hstack", "vstack", "column_stack")
 #: Numba's time grows much faster than straight-line code does. Steps are inlined only into
 #: functions of up to the first number of calls, and past the second a model is refused.
 MOST_INLINED, MOST_CALLS = 60, 2500
@@ -70,7 +60,9 @@ def _only_read(tree: ast.AST, tape: str) -> set[str]:
     """The names whose every use is to measure them, or to give them or their items to a step."""
     harmless: set[ast.AST] = set()
     for call in (node for node in ast.walk(tree) if isinstance(node, ast.Call) and node.args):
-        is_step = isinstance(call.func, ast.Attribute) and getattr(call.args[0], "id", "") == tape
+        is_step = isinstance(call.func, ast.Attribute) and (
+            getattr(call.args[0], "id", "") == tape or call.func.attr == "coefficient"
+        )
         for argument in call.args if is_step or getattr(call.func, "id", "") == "len" else ():
             while isinstance(argument, ast.Subscript):
                 argument = argument.value
@@ -117,115 +109,6 @@ def _tree(function: Any) -> ast.FunctionDef:
     return tree  # type: ignore[no-any-return]
 
 
-def _call(name: str, *arguments: ast.expr) -> ast.Call:
-    return ast.Call(ast.Name(f"_subtangent_{name}", ast.Load()), list(arguments), [])
-
-
-class _Rewriter(ast.NodeTransformer):
-    def __init__(self, space: dict[str, Any]) -> None:
-        self.space = space
-        self.imports: list[ast.stmt] = []
-        #: the name of the tape, and whether this is a reverse sweep
-        self.tape, self.reverses = "", False
-
-    def _runtime_call(self, node: Any) -> str:
-        callee = getattr(getattr(node, "value", None), "func", None)
-        if isinstance(callee, ast.Attribute) and isinstance(callee.value, ast.Name):
-            if _is_runtime(self.space.get(callee.value.id)) and node.value.args:
-                return callee.attr
-        return ""
-
-    def visit_Assign(self, node: Any) -> Any:
-        operation = self._runtime_call(node)
-        tape = node.value.args[0] if operation else None
-        if operation in ("pop_unary", "pop_binary"):
-            return ast.Expr(_call("pull_step", node.value.args[0]))
-        lines: list[Any] = [self.generic_visit(node)]
-        if operation == "call":
-            callee = node.value.args[1]
-            index = getattr(self.space.get(getattr(callee, "id", "")), "_declared", None)
-            if index is None:
-                raise BackendError(f"`{ast.unparse(callee)}` is known only when the code runs")
-            node.value = _call(
-                "elemental", node.value.args[0], *node.value.args[2:], ast.Constant(float(index))
-            )
-            lines.append(ast.Expr(_call("push", node.value.args[0], ast.Constant(0))))
-        if isinstance(tape, ast.Name) and tape.id == self.tape and operation not in _TOTAL:
-            lines.insert(0, ast.Expr(_call("at", tape, ast.Constant(node.lineno))))
-        return lines
-
-    visit_Expr = visit_Assign
-
-    def visit_AugAssign(self, node: ast.AugAssign) -> Any:
-        if self.reverses:
-            return None  # `pull_step` has done it
-        self.generic_visit(node)
-        if type(node.op) in _CHECKED and isinstance(node.target, ast.Name):
-            check = _call(_CHECKED[type(node.op)], ast.Name(node.target.id, ast.Load()), node.value)
-            return (
-                [ast.Expr(check), node]
-                if isinstance(node.value, ast.Name | ast.Constant | ast.BinOp | ast.Subscript)
-                or _is_checked(node.value)
-                else node
-            )
-        return node
-
-    def visit_BinOp(self, node: ast.BinOp) -> Any:
-        self.generic_visit(node)
-        literals = [n.value for n in (node.left, node.right) if isinstance(n, ast.Constant)]
-        if (
-            type(node.op) not in _CHECKED
-            or float in map(type, literals)
-            or isinstance(node.left, ast.List | ast.Tuple)
-        ):
-            return node
-        if isinstance(node.op, ast.Pow) and isinstance(node.right, ast.UnaryOp):
-            node.left = ast.BinOp(node.left, ast.Mult(), ast.Constant(1.0))  # 2**-k is a float
-            return node
-        return _call(_CHECKED[type(node.op)], node.left, node.right)
-
-    def visit_GeneratorExp(self, node: ast.GeneratorExp) -> Any:
-        return self.generic_visit(ast.ListComp(node.elt, node.generators))
-
-    def visit_Subscript(self, node: ast.Subscript) -> Any:
-        self.generic_visit(node)
-        if isinstance(node.slice, ast.List):
-            node.slice = _call("asarray", node.slice)
-        return node
-
-    def visit_Call(self, node: ast.Call) -> Any:
-        self.generic_visit(node)
-        callee, plain = node.func, len(node.args) == 1 and not node.keywords
-        if isinstance(callee, ast.Name) and self.space.get(callee.id, reversed) is reversed:
-            if callee.id == "reversed" and plain:
-                return _call("backwards", node.args[0])
-        if (
-            getattr(callee, "attr", "") in _JOINING
-            and node.args
-            and isinstance(node.args[0], ast.List | ast.Tuple)
-        ):
-            parts = [_call("asarray", part) for part in node.args[0].elts]
-            node.args[0] = ast.Tuple(list(parts), ast.Load())
-        return node
-
-    def visit_Raise(self, node: ast.Raise) -> Any:
-        # Numba cannot format messages. The caller runs Python again to get the real error.
-        return ast.Raise(ast.Name("RuntimeError", ast.Load()), None)
-
-    def visit_Assert(self, node: ast.Assert) -> Any:
-        return ast.Assert(self.visit(node.test), None)
-
-    def visit_Import(self, node: ast.stmt) -> Any:
-        self.imports.append(node)
-        return ast.Pass()
-
-    visit_ImportFrom = visit_Import
-
-
-def _is_checked(node: ast.expr) -> bool:
-    return isinstance(node, ast.Call) and getattr(node.func, "id", "").startswith("_subtangent_")
-
-
 @functools.cache
 def _not_inlined(step: Any) -> Any:
     return inner(lambda *arguments: step(*arguments))
@@ -236,25 +119,32 @@ def _outline(tree: ast.AST, tape: str, live: dict[str, Any]) -> dict[str, Any]:
     calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call) and node.args]
     names = {}
     for call in calls if len(calls) > MOST_INLINED else ():
-        callee, step = call.func, _INJECTED.get(getattr(call.func, "id", ""))
-        if isinstance(callee, ast.Attribute) and _is_runtime(
+        callee, step = call.func, INJECTED.get(getattr(call.func, "id", ""))
+        if isinstance(callee, ast.Attribute) and is_runtime(
             live.get(getattr(callee.value, "id", ""))
         ):
-            step = getattr(live[ast.unparse(callee.value)], callee.attr)
+            step = getattr(_on_floats(live[ast.unparse(callee.value)]), callee.attr)
         if step and getattr(call.args[0], "id", None) == tape:
             call.func = ast.Name("_outlined_" + ast.unparse(callee).replace(".", "_"), ast.Load())
             names[call.func.id] = _not_inlined(step)
     return names
 
 
-def _is_runtime(module: Any) -> bool:
-    return isinstance(module, types.ModuleType) and module.__name__.startswith("subtangent.format")
+@functools.cache
+def _on_floats(runtime: types.ModuleType) -> types.ModuleType:
+    """The runtime with the steps themselves, in place of those that track Python's types."""
+    module = types.ModuleType(runtime.__name__)
+    vars(module).update({k: getattr(v, "on_floats", v) for k, v in vars(runtime).items()})
+    return module
 
 
 class Sources:
     """Converts functions, and digests all that the compiled code will depend on."""
 
-    def __init__(self) -> None:
+    def __init__(self, tape: str) -> None:
+        self.tape = tape
+        #: what Numba is not known to compute as Python does
+        self.doubts: set[str] = set()
         self.digest = hashlib.sha256()
         self.lines = 0
         self._done: dict[int, Any] = {}
@@ -266,12 +156,14 @@ class Sources:
             return self._done[id(function)]
         self._done[id(function)] = None
         live = {**function.__globals__, **closure_of(function)}
-        tree, rewriter = _tree(function), _Rewriter(live)
-        is_sweep = re.search(r"_(tangent|(forward|reverse)_sweep)(_\d+)?$", function.__name__)
-        is_sweep = is_sweep if function.__code__.co_filename in GENERATED else None
-        rewriter.tape = function.__code__.co_varnames[0] if is_sweep else "<none>"
-        rewriter.reverses = bool(is_sweep and is_sweep[2] == "reverse")
-        tree = rewriter.visit(tree)
+        code = function.__code__
+        # No function of the user's has a parameter of this name.
+        is_sweep = code.co_filename in GENERATED and code.co_varnames[:1] == (self.tape,)
+        reverses = is_sweep and function.__name__.rstrip("_0123456789").endswith("_reverse_sweep")
+        visible = {name: value for name, value in live.items() if name not in code.co_varnames}
+        rewriter = Rewriter(visible, self.tape if is_sweep else "<none>", reverses)
+        tree = rewriter.visit(_tree(function))
+        self.doubts |= rewriter.doubts
         only_read = _only_read(tree, rewriter.tape)
         outlined = _outline(tree, rewriter.tape, live)
         text = ast.unparse(ast.fix_missing_locations(ast.Module([*rewriter.imports, tree], [])))
@@ -279,11 +171,11 @@ class Sources:
         self.lines += sum(isinstance(node, ast.Call) for node in ast.walk(tree))
         if self.lines > MOST_CALLS:
             raise BackendError("it has so many operations in a row that Numba would take too long")
-        space: dict[str, Any] = {"__name__": __name__, **_INJECTED, **outlined}
+        space: dict[str, Any] = {"__name__": __name__, **INJECTED, **outlined}
         exec(compile(text, f"<{function.__name__}>", "exec"), space)
         rebuilt = space.pop("function")
         rebuilt.__name__ = rebuilt.__qualname__ = function.__name__.strip("<>")
-        names = names_in(rebuilt.__code__)
+        names = sorted(mentions(rebuilt.__code__).attributes)
         reads = {n.id for n in ast.walk(tree) if isinstance(n, ast.Name)} - set(
             rebuilt.__code__.co_varnames
         )
@@ -297,6 +189,8 @@ class Sources:
     def _value(self, value: Any, name: str, names: list[str], only_read: bool = False) -> Any:
         value = inner_function(value)
         self.digest.update(name.encode())
+        if is_runtime(value):
+            return _on_floats(value)
         if is_library(value):
             self.digest.update(f"{getattr(value, '__module__', '')}.{value.__name__}".encode())
             return value
@@ -304,8 +198,8 @@ class Sources:
             return self.function(value)
         if isinstance(value, types.ModuleType):
             module = types.ModuleType(value.__name__)
-            members = [member for member in names if member in vars(value) and member != name]
-            vars(module).update({m: self._value(vars(value)[m], m, []) for m in members})
+            members = [member for member in names if hasattr(value, member) and member != name]
+            vars(module).update({m: self._value(getattr(value, m), m, []) for m in members})
             return module
         plain = copy.deepcopy(plain_constant(value, name, only_read))
         self._digest(plain)
@@ -320,19 +214,3 @@ class Sources:
                 self._digest(item)
         else:
             self.digest.update(repr(value).encode())
-
-
-_INJECTED = {
-    f"_subtangent_{name}": function
-    for name, function in {
-        "at": at,
-        "asarray": asarray,
-        "backwards": idioms.backwards,
-        "pull_step": pull_step,
-        "push": reverse.push,
-        "elemental": steps.elemental,
-        "multiply": idioms.multiply,
-        "power": idioms.power,
-        "shift": idioms.shift,
-    }.items()
-}

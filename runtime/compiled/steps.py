@@ -9,10 +9,10 @@ import numpy as np
 from numba import types
 
 from .. import routines, scalars, steps
+from ..conversions import asarray
 from ..rules.arithmetic import plus
 from ..rules.floats import inlined, portable
 from ..rules.planes import IDENTITY, constant
-from ..values import asarray
 from .containers import SCALARS, SEQUENCES, as_value, is_active, unsupported
 from .jit import cached, overload
 from .matrices import by_matrix

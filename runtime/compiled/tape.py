@@ -379,8 +379,9 @@ def _pull(tape: Any, edge: Any) -> Any:
     def numbers(tape: Buffers, edge: int) -> None:
         ends = load_int(tape.edges, 2 * edge)
         bar, operand = load_float(tape.bars, ends >> 32), ends & 0xFFFFFFFF
-        if bar != 0.0:  # An arm that is not taken may have NaN slopes.
-            share = bar * load_float(tape.edges, 2 * edge + 1)
+        slope = load_float(tape.edges, 2 * edge + 1)
+        if bar != 0.0 and slope != 0.0:  # An arm that is not taken may have NaN slopes.
+            share = bar * slope
             store_float(tape.bars, operand, load_float(tape.bars, operand) + share)
 
     return blocks if mode_of(tape) is Adjoint else numbers

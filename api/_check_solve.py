@@ -1,0 +1,98 @@
+"""Judge a solve by the user's own functions, before the search and before a claim of proof."""
+
+from __future__ import annotations
+
+import time
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ._boxes import Layout
+from ._check import POINTS, SECONDS
+from ._check_points import box_points
+from ._engine import values_of
+from .operations.graph import Floats
+from .operations.problem import Problem
+from .runtime.errors import MismatchError
+from .runtime.program import Box
+from .runtime.rules import steps
+from .solver.model import Settings
+from .solver.search import Answer
+
+if TYPE_CHECKING:
+    from ._problems import Bound, Originals
+
+
+def _functions(originals: Originals) -> list[Bound]:
+    return [f for f in (originals.objective, *originals.constraints) if callable(f)]
+
+
+def _box(problem: Problem) -> Box | None:
+    """The problem's box, or None if it holds no whole number where it must."""
+    lower, upper = problem.box.T
+    lower = np.where(problem.integer, np.ceil(lower), lower)
+    upper = np.where(problem.integer, np.floor(upper), upper)
+    return Layout(["x"]).centred(lower, upper) if (lower <= upper).all() else None
+
+
+def before(problem: Problem, originals: Originals) -> None:
+    box = _box(problem)
+    for f in _functions(originals) if box else ():
+        assert box is not None
+        own = box._replace(shapes=f.shapes)
+        f.relaxed._engine.check.in_full(values_of(f.evaluator), own, f.constants, problem.integer)
+
+
+def after(
+    problem: Problem, originals: Originals, answer: Answer, settings: Settings, proved: bool
+) -> None:
+    """Compare at the answer. A proof rules out all other points, so then at some of those too."""
+    if (box := _box(problem)) is None:
+        return
+    points = [] if answer.x is None else [answer.x]
+    if proved:
+        others = box_points(box, POINTS, 1, problem.integer)[1:]
+        # A point that is nearly the answer is the likeliest to be feasible, and better.
+        for x, share in zip(others[::2] * len(points), (0.3, 0.1, 0.03, 0.01)):
+            others.append(np.where(problem.integer, points[0], points[0] + share * (x - points[0])))
+        points += [np.clip(x, box.lower, box.upper) for x in others]
+    for f in _functions(originals):
+        own, deadline = box._replace(shapes=f.shapes), time.perf_counter() + SECONDS
+        f.relaxed._engine.check.compare(values_of(f.evaluator), own, f.constants, points, deadline)
+    promises = (steps.at_least.code, steps.at_most.code)  # A point that breaks one does not count.
+    if proved and not any(node.code in promises for node in problem.operations.nodes):
+        deadline = time.perf_counter() + SECONDS
+        for x in points[answer.x is not None :]:
+            _confirm_ruled_out(
+                x, problem, originals, answer.bound - settings.tolerance(answer.bound)
+            )
+            if time.perf_counter() > deadline:
+                break
+
+
+def _values(f: Bound, x: Floats) -> Floats | None:
+    return f.relaxed._engine.check.original(Box(x, x, x, f.shapes), f.constants)
+
+
+def _confirm_ruled_out(x: Floats, problem: Problem, originals: Originals, bound: float) -> None:
+    sign, objective = -1.0 if problem.maximize else 1.0, originals.objective
+    found = _values(objective, x)
+    if found is None or not sign * found[0] + 1e-9 * abs(found[0]) < bound:
+        return
+    rows = [_values(f, x) if callable(f) else f @ x for f in originals.constraints]
+    if any(row is None for row in rows):
+        return
+    values = np.concatenate([np.zeros(0), *(row for row in rows if row is not None)])
+    low, high = problem.ranges.T
+    if not ((low <= values) & (values <= high) & np.isfinite(values)).all():
+        return
+    engine = objective.relaxed._engine
+    claim = (
+        "no point is feasible" if bound == np.inf else f"nothing is better than {sign * bound!r}"
+    )
+    raise MismatchError(
+        f"the search found that {claim}, but {engine.check.shown(Box(x, x, x, objective.shapes))} "
+        f"is feasible, and there `{engine.name}` gives {float(found[0])!r}",
+        "subtangent takes a function for undefined where one of its operations leaves its domain, "
+        "even if the result is dropped. Guard that operation with `if`, or narrow the bounds.",
+    )

@@ -1,0 +1,61 @@
+"""The table of typed steps, and running one."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..operands import operand
+from ..steps import Step
+from ..tapes import Tape
+from ..values import (
+    Column,
+    Types,
+    ValueArray,
+)
+from .nonfinite import (
+    may_be_nan,
+    note_nans,
+)
+from .results import (
+    Typing,
+    typed_result,
+)
+
+STEPS: dict[str, Step] = {}
+
+
+def untyped(x: Any) -> Any:
+    return x.view(np.ndarray) if type(x) in (ValueArray, Column) else x
+
+
+def run(tape: Tape, step: Step, kinds: Types, operands: list[Any], options: Any = ()) -> Any:
+    labelled = any(type(x) is Column for x in operands)
+    result = step(tape, *map(untyped, operands), *options)
+    result = typed_result(result, kinds, Column if labelled else ValueArray)
+    if tape.nans and any(may_be_nan(tape, x) for x in operands):
+        note_nans(tape, result)
+    return result
+
+
+def declare(name: str, on_floats: Step, typed: Step) -> None:
+    typed.__name__ = typed.__qualname__ = name
+    typed.__doc__ = typed.__doc__ or on_floats.__doc__
+    typed.on_floats = on_floats  # type: ignore[attr-defined]
+    STEPS[name] = typed
+
+
+def declare_step(name: str, step: Step, typing: Typing, count: int = 1) -> Step:
+    """Declare a step with `count` operands. Its other arguments are options."""
+
+    def typed(tape: Tape, *arguments: Any) -> Any:
+        operands = [operand(x) for x in arguments[:count]]
+        return run(tape, step, typing(tape, *operands), operands, arguments[count:])
+
+    declare(name, step, typed)
+    return typed
+
+
+def note_replaced(tape: Tape, what: str) -> None:
+    tape.beyond_floats = f"{what}, which needs the types of conditions"
