@@ -11,13 +11,17 @@ import subtangent
 
 
 def relaxed_cases(seeds, forms=expressions.TABLE_3 + expressions.MORE):
+    """The cases whose box lies within the domain. Most do, or the tests would pass on nothing."""
+    cases = []
     for seed in seeds:
         text, lower, upper, point = expressions.case(seed, forms)
         function = expressions.function_of(text)
         relaxed = subtangent.relax(function).using("python")
         with contextlib.suppress(subtangent.DomainError):
             relaxed.bounds(lower, upper)
-            yield text, function, relaxed, lower, upper, point
+            cases.append((text, function, relaxed, lower, upper, point))
+    assert len(cases) > 0.75 * len(seeds)
+    return cases
 
 
 def valid_peer(text, function, point, lower, upper, multivariate):

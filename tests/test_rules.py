@@ -10,7 +10,7 @@ import pytest
 
 import subtangent
 from subtangent._verify import first_failure
-from subtangent.runtime.rules import curves
+from subtangent.runtime.rules import curves, steps
 from subtangent.runtime.rules.arithmetic import plus, product, scaled
 from subtangent.runtime.rules.envelopes import curve_rule
 from subtangent.runtime.rules.planes import constant
@@ -44,7 +44,7 @@ REFERENCES = {
     "arrhenius": (lambda x, p: mp.exp(-p / x), [2.0, -1.5]),
     "round": (lambda x, p: mp.nint(x), [0.0]),
     "heaviside": (lambda x, p: 1 if x > 0 else p if x == 0 else 0, [0.0, 0.5, 1.0]),
-    "within": (lambda x, p: x, []),
+    "within": (lambda x, p: x, [-0.4, 0.35, 1.5]),
     "the check here": (lambda x, p: x, [-1e9]),
     "add": (lambda x, y, p: x + y, [0.0]),
     "sub": (lambda x, y, p: x - y, [0.0]),
@@ -108,6 +108,8 @@ def failure_of(rule, reference, parameter, ranges, kinds):
     def function(x):
         values = [mp.mpf(_exact_argument(k, *r, x.tolist())) for k, r in zip(kinds, ranges)]
         values[0] = values[0] > 0 if rule.arity == 3 else values[0]
+        if rule.name == "within" and not rule.inside(constant(float(values[0])), parameter):
+            return math.nan  # A promise says nothing of the points that break it.
         return float(reference(*values, parameter))
 
     whole = [argument[0] for argument in arguments_at(lower)]
@@ -141,8 +143,6 @@ def test_rule_is_valid_and_convex(rule):
             derivative=lambda x: (1 - x) * math.exp(-x), curvature="concave-convex", inflection=2
         )
         parameters = [float(declare(lambda x: x * math.exp(-x))._declared)]
-    if rule.name == "within":  # a promise that is kept
-        parameters = [-1e9 if rule.inside(constant(0.0), -1e9) else 1e9]
     checked = 0
     for parameter, (ranges, kinds) in itertools.product(parameters, cases(rule)):
         failure = failure_of(rule, reference, parameter, ranges, kinds)
@@ -169,6 +169,16 @@ def test_derivatives_match_mpmath(rule):
             np.testing.assert_allclose(rule.jet(*point, p), expected, rtol=1e-9, atol=1e-12)
             checked += 1
     assert checked
+
+
+def test_a_promise_clips_the_bounds():
+    argument = (-3.0, 2.0, -1.0, 1.0)
+    assert steps.at_least.relax(argument, 0.5)[0][:2] == (0.5, 2.0)
+    assert steps.at_most.relax(argument, 0.5)[0][:2] == (-3.0, 0.5)
+    too_far = dataclasses.replace(
+        steps.at_least, relax=lambda x, p: steps.at_least.relax(x, p + 0.5)
+    )
+    assert failure_of(too_far, REFERENCES["within"][0], 0.35, [(-3, 2)], [0])
 
 
 def _planted(jet, shape):
