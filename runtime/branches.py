@@ -79,7 +79,7 @@ def rejecting(tape: Tape) -> Iterator[None]:
         reject(tape)
 
 
-class Mismatch(UnsupportedCode):
+class NoSelection(UnsupportedCode):
     """No rule selects between these."""
 
     def __init__(self) -> None:
@@ -113,7 +113,7 @@ def selected(tape: Tape, condition: Any, x: Any, y: Any, copies: list[tuple[Any,
     elif is_same(x, y):
         return x
     else:
-        raise Mismatch
+        raise NoSelection
     if type(result) is not Value and not isinstance(result, tuple):
         copies.append((x, y, result))
     return result

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 
-from .branches import Mismatch, scalar_of, selected, watch, watch_repeated
+from .branches import NoSelection, scalar_of, selected, watch, watch_repeated
 from .errors import UnsupportedCode
 from .holders import MISSING, Attributes, Elements, Entries, Holder, Items, is_same
 from .places import running_place
@@ -140,7 +140,7 @@ def _of_own(
         for name in {**first, **second}:
             try:
                 merged[name] = select(first.get(name, MISSING), second.get(name, MISSING))
-            except Mismatch:  # It may be a note that nothing reads.
+            except NoSelection:  # It may be a note that nothing reads.
                 merged[name] = Undecided()
         return merged
     if isinstance(holder, Entries) and list(first) == list(second):
@@ -148,7 +148,7 @@ def _of_own(
     if isinstance(holder, Items) and holder.base is not set and len(first) == len(second):
         return list(map(select, first, second))
     if isinstance(holder, Entries | Items):
-        raise Mismatch
+        raise NoSelection
     if not isinstance(holder, Elements):
         raise UnsupportedCode(
             f"an arm of a branch on a variable advances or changes {_described(holder.thing)}",
