@@ -39,6 +39,8 @@ TOLERANCE = 1e-10
 #: The relative error that is allowed where a function is too long for its rounding to be followed.
 UNKNOWN_ERROR = 1e-7
 _LARGEST_NOISE = 1e-3
+#: Libraries differ in where they give up on a small number, and return 0.
+_UNDERFLOW = 1e-290
 
 
 @dataclass
@@ -184,25 +186,14 @@ class Check:
         from ._check_rounding import rounding_error
 
         engine, name = self.engine, self.engine.name
-        again = self.original(at, constants)
-        if (
-            again is None
-            or again.shape != theirs.shape
-            or not _agrees(np.tile(again[:, None], 4), theirs, 0.0)
-        ):
-            raise MismatchError(
-                f"`{name}` gives two answers at one point: at {self.shown(at)}, first "
-                f"{_numbers(theirs)} and then {'none' if again is None else _numbers(again)}",
-                "It draws random numbers, or keeps state from call to call. Draw them once, "
-                "outside the function, and start from the same state in each call.",
-            )
+        self._refuse_two_answers(theirs, at, constants)
         program = engine.state().program
         error, sweep = rounding_error(program, at, constants)
         ours = rows[:, 2]
         if sweep is not None and len(sweep) != len(theirs):
             error = 0.0
         if len(rows) == len(theirs):
-            error = UNKNOWN_ERROR * np.abs(theirs).max() if error is None else error
+            error = self._sensitivity(theirs, at, constants) if error is None else error
             if _agrees(
                 rows, theirs, error + self._own_noise(run, theirs - ours, at, box, constants)
             ):
@@ -220,6 +211,31 @@ class Check:
         place, differing = first_difference(engine, at, constants)
         advice = f"This is the first line after which `{differing}` differs. " * bool(differing)
         raise MismatchError(reason, advice + engine.advice_on_mismatch(at, constants), place)
+
+    def _refuse_two_answers(self, first: Floats, at: Box, constants: list[Any]) -> None:
+        deadline = time.perf_counter() + SECONDS
+        for _ in range(POINTS):  # A coin may fall the same way twice.
+            again = self.original(at, constants)
+            if again is None or not _agrees(np.tile(again[:, None], 4), first, 0.0):
+                raise MismatchError(
+                    f"`{self.engine.name}` gives two answers at one point: at {self.shown(at)}, "
+                    f"first {_numbers(first)} and then "
+                    f"{'none' if again is None else _numbers(again)}",
+                    "It draws random numbers, or keeps state from call to call. Draw them once, "
+                    "outside the function, and start from the same state in each call.",
+                )
+            if time.perf_counter() > deadline:
+                return
+
+    def _sensitivity(self, theirs: Floats, at: Box, constants: list[Any]) -> Floats:
+        """The error of a function that is too long to follow, from how its last digits move it."""
+        error = np.full(len(theirs), UNKNOWN_ERROR * np.abs(theirs).max())
+        for shift in (1e-13, -1e-11, 1e-9):
+            x = at.point * (1.0 + shift)
+            near = self.original(Box(x, x, x, at.shapes), constants)
+            if near is not None and near.shape == theirs.shape:
+                error = np.fmax(error, 100.0 * np.abs(near - theirs))
+        return error
 
     def _own_noise(self, run: Run, miss: Floats, at: Box, box: Box, constants: list[Any]) -> Floats:
         """The function's own rounding error, which a rewrite of ours may have spared us.
@@ -260,7 +276,7 @@ def _agrees(rows: Floats, values: Floats, noise: Any) -> bool:
     if len(rows) != len(values):
         return False
     with np.errstate(invalid="ignore", over="ignore"):
-        slack = TOLERANCE * np.abs(values) + noise
+        slack = TOLERANCE * np.abs(values) + noise + _UNDERFLOW
         below = (rows[:, 0] <= values + slack) & (rows[:, 2] <= values + slack)
         above = (rows[:, 1] >= values - slack) & (rows[:, 3] >= values - slack)
     return bool(((below & above) | ~np.isfinite(values) | (slack == np.inf)).all())

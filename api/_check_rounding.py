@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from .runtime.conversions import constant
 from .runtime.errors import DomainError
 from .runtime.program import Box, Program, inputs_of, located_errors, sweep
-from .runtime.rules.floats import TINY
+from .runtime.rules.floats import EPS, TINY
 from .runtime.rules.planes import Block, Relaxation
 from .runtime.rules.registry import Rule
 from .runtime.snapshots import settling
@@ -36,6 +37,10 @@ class _Blurring(Tape):
     def combine(self, value: Relaxation, operands: Sequence[Any], blocks: Sequence[Block]) -> Value:
         return Value(value, None)
 
+    def note_system(self, matrix: Any) -> None:
+        condition = float(np.max(np.linalg.cond(np.asarray(constant(matrix), float))))
+        self.precision = max(self.precision, min(1.0, EPS * condition))
+
     def _blurred(self, result: Value, magnitude: float) -> Value:
         low, high = result.relaxation[:2]
         error = self.size * _ULPS * (self.precision * magnitude + TINY * bool(magnitude))
@@ -55,10 +60,9 @@ class _Blurring(Tape):
         ends = [end for x in (result, *operands) for end in relaxation_of(x)[:2]]
         if all(end % 1.0 == 0.0 and abs(end) < 1e9 for end in (*ends, parameter)):
             return self._blurred(result, 0.0)  # Counts and conditions are exact.
-        # A rewrite may have put the terms of a sum in another order.
-        return self._blurred(
-            result, max(map(abs, ends if rule.name in ("add", "sub") else ends[:2]))
-        )
+        # A rewrite may have put the terms of a sum in another order, or cancelled them.
+        is_sum = rule.name in ("add", "sub") or (rule.name == "scale" and parameter == 0.0)
+        return self._blurred(result, max(map(abs, ends if is_sum else ends[:2])))
 
     def total(self, operands: Sequence[Any]) -> Value:
         sizes = [_magnitude(x) for x in operands]

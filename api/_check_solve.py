@@ -10,6 +10,7 @@ import numpy as np
 from ._boxes import Layout
 from ._check import POINTS, SECONDS
 from ._check_points import box_points
+from ._check_rounding import rounding_error
 from ._engine import values_of
 from .operations.graph import Floats
 from .operations.problem import Problem
@@ -86,12 +87,15 @@ def _confirm_ruled_out(x: Floats, problem: Problem, originals: Originals, bound:
     low, high = problem.ranges.T
     if not ((low <= values) & (values <= high) & np.isfinite(values)).all():
         return
-    engine = objective.relaxed._engine
+    engine, at = objective.relaxed._engine, Box(x, x, x, objective.shapes)
+    error, _ = rounding_error(engine.state().program, at, objective.constants)
+    if error is not None and not sign * found[0] + np.max(error) < bound:
+        return
     claim = (
         "no point is feasible" if bound == np.inf else f"nothing is better than {sign * bound!r}"
     )
     raise MismatchError(
-        f"the search found that {claim}, but {engine.check.shown(Box(x, x, x, objective.shapes))} "
+        f"the search found that {claim}, but {engine.check.shown(at)} "
         f"is feasible, and there `{engine.name}` gives {float(found[0])!r}",
         "subtangent takes a function for undefined where one of its operations leaves its domain, "
         "even if the result is dropped. Guard that operation with `if`, or narrow the bounds.",

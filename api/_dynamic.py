@@ -6,6 +6,7 @@ import collections
 import dataclasses
 import functools
 import inspect
+import operator
 import types
 import weakref
 from typing import Any, NamedTuple
@@ -13,13 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .runtime import steps
-from .runtime.conversions import constant, widen
+from .runtime.conversions import cast, constant, widen
 from .runtime.errors import UnsupportedCode
-from .runtime.libraries import inner_function, is_library
+from .runtime.libraries import home_of, inner_function, is_library
 from .runtime.operands import operand
 from .runtime.reverse import pull_back
 from .runtime.tapes import AdjointTape, Tape
-from .runtime.values import Undecided, Value, closure_of, converted, holds_values, parts
+from .runtime.values import Column, Undecided, Value, closure_of, converted, holds_values, parts
 
 _PLAIN = (Value, float, int, bool, str, types.NoneType, list, tuple, dict)
 _CONTAINERS = (collections.deque, collections.OrderedDict, collections.defaultdict)
@@ -66,14 +67,23 @@ def call(tape: Tape, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
         if type(owner := function.__self__) is not Value and not isinstance(owner, np.ndarray):
             return call(tape, function.__func__, owner, *arguments, **keywords)
     if isinstance(function, types.MethodType | types.BuiltinMethodType):
-        if type(owner := function.__self__) is Value or isinstance(owner, np.ndarray):
+        owner = function.__self__
+        if type(owner) is Column and function.__name__ == "to_numpy":
+            tape.marks.append(_nothing)
+            return _to_numpy(owner, *arguments, **keywords)
+        if type(owner) is Value or isinstance(owner, np.ndarray):
             function = _ArrayMethod(owner, function.__name__)
     if type(function) is _ArrayMethod:
         forwarder = _forwarder(function.name, len(arguments) + 1, tuple(keywords))
         return _sweep(tape, forwarder, (function.owner, *arguments), keywords)
     is_builtin_method = isinstance(function, types.BuiltinMethodType) and not is_library(function)
     is_record = isinstance(function, type) and _only_stores(function)
-    if is_builtin_method or is_record or not holds_values((function, arguments, keywords)):
+    if function is dataclasses.replace and holds_values((arguments, keywords)):
+        (record,) = arguments
+        kept = {f.name: getattr(record, f.name) for f in dataclasses.fields(record) if f.init}
+        return call(tape, type(record), **kept | keywords)
+    moves = is_builtin_method or is_record or _only_moves(function)
+    if moves or not holds_values((function, arguments, keywords)):
         tape.marks.append(_nothing)
         return _widened_if_new([function(*arguments, **keywords)])
     if hasattr(type(function), "_declared"):  # a user's elemental
@@ -82,11 +92,26 @@ def call(tape: Tape, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
         return converted(result) if isinstance(result, np.ndarray) else result
     if isinstance(function, type) and not is_library(function):
         return _construct(tape, function, arguments, keywords)
+    if _is_made(function) and hasattr(arguments[0], "__dict__"):
+        return _initialise(tape, function, *arguments, **keywords)
     if is_library(function):
         return _library_call(tape, function, arguments, keywords)
     if not isinstance(function, types.FunctionType):
         return call(tape, type(function).__call__, function, *arguments, **keywords)
     return _sweep(tape, function, arguments, keywords)
+
+
+def _to_numpy(column: Column, dtype: Any = None, copy: bool = False) -> Any:
+    return cast(column.values.copy() if copy else column.values, dtype)
+
+
+def _only_moves(function: Any) -> bool:
+    """Whether it is one of the standard library's means to take records apart, or copy them."""
+    if type(function) is operator.itemgetter or function is object.__init__:
+        return True
+    names = ("_asdict", "_replace", "_make", "asdict", "astuple")
+    is_plain = isinstance(function, types.FunctionType) and function.__name__ in names
+    return is_plain and home_of(function) in ("collections", "dataclasses")
 
 
 def _library_call(
@@ -104,12 +129,30 @@ def _library_call(
     return _widened_if_new([function(*map(constant, arguments), **plain)])
 
 
+def _is_made(initialiser: Any) -> bool:
+    """Whether `dataclass` has written it."""
+    code = getattr(initialiser, "__code__", None)
+    return code is not None and (code.co_filename, code.co_name) == ("<string>", "__init__")
+
+
+def _initialise(tape: Tape, initialiser: Any, record: Any, /, *fields: Any, **named: Any) -> None:
+    """Run a dataclass's own `__init__`, which only stores, and then its `__post_init__`."""
+    given: list[tuple[Any, ...]] = []
+    vars(record)["__post_init__"] = lambda *extra: given.append(extra)
+    try:
+        initialiser(record, *fields, **named)
+    finally:
+        del vars(record)["__post_init__"]
+    if given:
+        call(tape, record.__post_init__, *given[0])
+    else:
+        tape.marks.append(_nothing)
+
+
 def _only_stores(kind: type) -> bool:
     """Whether making an instance runs no code of the user's."""
     if dataclasses.is_dataclass(kind):
-        made = getattr(kind.__init__, "__code__", None)
-        is_made = made is not None and made.co_filename == "<string>"
-        return is_made and not hasattr(kind, "__post_init__")
+        return _is_made(kind.__init__) and not hasattr(kind, "__post_init__")
     if hasattr(kind, "_fields"):
         home: str = getattr(kind.__new__, "__globals__", {}).get("__name__", "")
         return home.startswith("namedtuple")
@@ -176,7 +219,8 @@ def _sweep(tape: Tape, function: Any, arguments: tuple[Any, ...], keywords: dict
     bound = inspect.signature(function, follow_wrapped=False).bind(*arguments, **keywords)
     bound.apply_defaults()
     closure = closure_of(function)
-    values = [*bound.arguments.values(), *(closure.pop(name) for name in passed_captures(function))]
+    captured = {name: closure.pop(name) for name in passed_captures(function)}
+    values = [*bound.arguments.values(), *captured.values()]
     levels = tuple(map(_level, values))
     code = function.__code__
     key = code, code.co_filename, id(function.__globals__), levels, tuple(closure.items())
@@ -187,8 +231,15 @@ def _sweep(tape: Tape, function: Any, arguments: tuple[Any, ...], keywords: dict
         module = _MODULES[key] = LiveModule(function, None, levels)
     module.refresh()
     program = module.program
-    if not isinstance(tape, AdjointTape):
-        return program.tangent(tape, *values)
-    result = program.forward_sweep(tape, *values)
-    tape.marks.append(functools.partial(program.reverse_sweep, tape))
+    if isinstance(tape, AdjointTape):
+        result = program.forward_sweep(tape, *values)
+        tape.marks.append(functools.partial(program.reverse_sweep, tape))
+    else:
+        result = program.tangent(tape, *values)
+    for name, value in closure_of(function).items():
+        if captured.get(name, value) is not value:
+            raise UnsupportedCode(
+                f"`{name}` is assigned while `{function.__name__}`, which has captured it, runs",
+                "Pass the value as an argument and return the new one.",
+            )
     return result

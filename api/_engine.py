@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import inspect
 import math
@@ -14,6 +15,7 @@ import numpy as np
 
 from ._boxes import Layout, per_variable
 from ._check import BackendMismatch, Check, Checked, Run, signature
+from ._check_points import box_points
 from .runtime import cache
 from .runtime.constants import Watch
 from .runtime.errors import BackendError, DomainError, Error, MismatchError, UsageError, printable
@@ -335,6 +337,12 @@ class Engine:
         key = lengths, *map(signature, given)
         if key not in compiled.confirmed:
             self._compare_with_python(state, compiled, mode, box, constants, rows)
+            # At one point, an arm or a `max` may hide what is in doubt.
+            for x in _around(box) if compiled.sources.doubts and not compiled.confirmations else ():
+                with contextlib.suppress(DomainError, ArithmeticError, RuntimeError):
+                    if there := compiled.run(entry_point, x, x, x, lengths, given):
+                        at = Box(x, x, x, box.shapes)
+                        self._compare_with_python(state, compiled, mode, at, constants, there)
             compiled.confirm(key, given)
         if ranks == (1,) and self._are_defaults(constants):
             state.shortcuts[mode] = lambda x, low, high: (
@@ -380,6 +388,14 @@ def _alike(first: Floats, second: Floats) -> bool:
     values, others = first[:, :4], second[:, :4]
     scale = np.abs(first[np.isfinite(first)]).max(initial=0.0)
     return bool(np.allclose(values, others, 1e-9, 1e-12 * scale, equal_nan=True))
+
+
+def _around(box: Box) -> list[Floats]:
+    """A few points of the box, or about its point if it has no width."""
+    if not (box.lower < box.upper).any():
+        reach = 2.0 * np.abs(box.point) + 1.0
+        box = box._replace(lower=box.point - reach, upper=box.point + reach)
+    return box_points(box, 5, 0)[1:]
 
 
 def _widest(boxes: Box) -> Box:

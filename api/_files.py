@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import shlex
 import sys
 import types
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -78,11 +79,14 @@ def load(
     module = sys.modules["_subtangent_model"] = types.ModuleType("_subtangent_model")
     module.__file__ = str(model)  # so that data beside the model is found
     sys.path.insert(0, str(model.resolve().parent))
-    run_source(generated.source, vars(module), "generated")
+    with contextlib.chdir(Path.cwd()):  # The copy must start where the file itself did.
+        judge = _imported(model, name) if check else None
+    with _as_a_script(model):
+        run_source(generated.source, vars(module), "generated")
     relaxed: Relaxed = vars(module)[name]
     if check:
         engine = relaxed._engine
-        engine.judge = _imported(model, name)
+        engine.judge = judge
 
         def diagnose(at: Box, constants: list[Any]) -> str:
             real = engine.original(at, constants)
@@ -101,6 +105,15 @@ def load(
     return relaxed.using(check=check)
 
 
+@contextlib.contextmanager
+def _as_a_script(model: Path) -> Iterator[None]:
+    arguments, sys.argv = sys.argv, [str(model)]  # Ours mean nothing to it.
+    try:
+        yield
+    finally:
+        sys.argv = arguments
+
+
 def _imported(model: Path, name: str) -> Any:
     """A function of a file that is run as `import` runs it, in its package if it has one."""
     folder, package = model.resolve().parent, list[str]()
@@ -111,14 +124,12 @@ def _imported(model: Path, name: str) -> Any:
     module = types.ModuleType(dotted)
     module.__file__, module.__package__ = str(model.resolve()), ".".join(package)
     sys.modules.setdefault(dotted, module)
-    arguments, sys.argv = sys.argv, [str(model)]  # Ours mean nothing to a script.
     try:
-        exec(compile(read_source(model), str(model), "exec", dont_inherit=True), vars(module))
+        with _as_a_script(model):
+            exec(compile(read_source(model), str(model), "exec", dont_inherit=True), vars(module))
     except (Exception, SystemExit) as error:
         raise UnsupportedCode(
             printable(f"importing {model} to compare with it raises {error!r:.200}"),
             'Put the script under `if __name__ == "__main__":`, or give --no-check.',
         ) from error
-    finally:
-        sys.argv = arguments
     return vars(module)[name]

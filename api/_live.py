@@ -12,12 +12,12 @@ from typing import Any, Literal, overload
 
 from ._engine import Engine
 from ._relaxed import Relaxed
-from .runtime.errors import UsageError
+from .runtime.errors import UnsupportedCode, UsageError
 from .runtime.libraries import inner_function
 from .runtime.places import GENERATED
 from .runtime.program import Program
 from .transformer.generate import from_function, variable_names
-from .transformer.live import MISSING, library_name
+from .transformer.live import MISSING, Binding, library_name
 
 Rules = Literal["classic", "tight"]
 
@@ -28,6 +28,30 @@ def run_source(source: str, space: dict[str, Any], label: str) -> str:
     linecache.cache[file] = (len(source), None, source.splitlines(True), file)
     exec(compile(source, file, "exec", dont_inherit=True), space)
     return file
+
+
+class _FollowingSpace(dict[str, Any]):
+    """The globals of sweeps whose helpers may assign the user's names. Each read follows them."""
+
+    bindings: dict[str, Binding]
+
+    def get(self, name: str, default: Any = None) -> Any:
+        if name not in self.bindings:
+            return super().get(name, default)
+        value = self.bindings[name].read()
+        return default if value is MISSING else value
+
+    def __getitem__(self, name: str) -> Any:
+        if (binding := self.bindings.get(name)) is None:
+            return super().__getitem__(name)
+        if (value := binding.read()) is MISSING:
+            raise KeyError(name)
+        if value is not binding.value and not binding.can_take(value):
+            raise UnsupportedCode(
+                f"`{name}` becomes another function or object while the call runs",
+                "Assign it before the call, or pass it as an argument.",
+            )
+        return value
 
 
 class LiveModule:
@@ -42,6 +66,9 @@ class LiveModule:
     def _transform(self) -> None:
         generated, environment = from_function(*self._arguments)
         space: dict[str, Any] = {"__name__": "relaxed"}
+        if generated.may_rebind:
+            space = _FollowingSpace(space)
+            space.bindings = environment.bindings
         GENERATED[run_source(generated.source, space, "relaxed")] = generated.source.split("\n")
         bindings = environment.bindings
         space.update({name: b.value for name, b in bindings.items() if b.value is not MISSING})
@@ -57,8 +84,7 @@ class LiveModule:
         for name, binding in self._bindings:
             if (value := binding.read()) is binding.value:
                 continue
-            fits = value is not MISSING and all(test(value) for test in binding.tests)
-            if binding.relied_on or binding.value is MISSING or not fits:
+            if value is MISSING or binding.value is MISSING or not binding.can_take(value):
                 self._transform()
                 return self.program
             binding.value = self._space[name] = value

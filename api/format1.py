@@ -58,6 +58,7 @@ from .runtime.helpers import (
     shared_namespace,
     widen_if_new,
 )
+from .runtime.libraries import inner_function as _inner_function
 from .runtime.operands import items, operand, receiver
 from .runtime.places import GENERATED
 from .runtime.program import Program
@@ -85,5 +86,6 @@ def relaxation(
     linecache.checkcache(file)  # The file may have been generated again since it was last read.
     source = "".join(linecache.getlines(file, tangent.__globals__))
     GENERATED[file] = source.split("\n")
-    program = Program.of(function, variables, tangent, forward_sweep, reverse_sweep)
-    return Relaxed(function, Engine(function, program, rules), lambda: source)
+    plain = _inner_function(function)  # It may have a cache around it.
+    program = Program.of(plain, variables, tangent, forward_sweep, reverse_sweep)
+    return Relaxed(function, Engine(plain, program, rules), lambda: source)

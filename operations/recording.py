@@ -8,6 +8,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
+from ..runtime import scalars
 from ..runtime.errors import BackendError, Place
 from ..runtime.places import GENERATED, quoted_place
 from ..runtime.program import Program, Shape, located_errors, sweep
@@ -122,6 +123,9 @@ class _ConditionRecorder(Recorder):
         result = super().apply(rule, operands, parameter)
         if rule is steps.heaviside:
             self.conditions[result.link] = None
+        elif rule in (pairs.maximum, pairs.minimum):  # Each of its sides is an arm too.
+            if all(type(x) is Value or math.isfinite(x) for x in operands):
+                self.apply(steps.heaviside, [scalars.sub(self, *operands)], 0.0)
         return result
 
     def enter(self, conditions: Sequence[Any], holds: bool) -> None:

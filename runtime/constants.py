@@ -20,7 +20,7 @@ class Watch:
         #: the attributes that the functions name, which they may read of an argument too
         self.attributes = reach.attributes
         self._functions: list[tuple[Any, ...]] = []
-        self._sizes: list[tuple[Any, int]] = []
+        self._sizes: list[tuple[Any, int, Any, type]] = []
         self._others: list[Holder] = []
         bindings = {}
         for holder in reach.holders:
@@ -29,9 +29,13 @@ class Watch:
             elif type(holder) in (Attributes, AllAttributes):
                 assert isinstance(holder, Attributes)
                 # A name that an object lacks can only come by making its table longer.
-                is_global = holder.table is getattr(holder.thing, "__globals__", None)
-                if not (is_global and isinstance(holder.thing, types.FunctionType)):
-                    self._sizes.append((holder.table, len(holder.table)))
+                is_global = type(holder.thing) is types.FunctionType and (
+                    holder.table is not holder.thing.__dict__
+                )
+                if not is_global:
+                    self._sizes.append(
+                        (holder.table, len(holder.table), holder.thing, type(holder.thing))
+                    )
                 for name, value in holder.contents.items():
                     if is_global or value is not _MISSING:
                         bindings[id(holder.table), name] = holder.table, name, value
@@ -49,8 +53,8 @@ class Watch:
                 return True
             if function.__kwdefaults__ is not keywords:
                 return True
-        for table, size in self._sizes:
-            if len(table) != size:
+        for table, size, owner, kind in self._sizes:
+            if len(table) != size or type(owner) is not kind:
                 return True
         for holder in self._others:
             if holder.changed():

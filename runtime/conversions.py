@@ -12,6 +12,7 @@ from .values import (
     DOUBLE,
     PYTHON_FLOAT,
     Column,
+    InArray,
     Types,
     Undecided,
     Value,
@@ -170,7 +171,11 @@ def ask(question: Callable[[Any], Any], thing: Any) -> Any:
         def pick(kinds: Types, choice: type = choice) -> type:
             return choice if choice in kinds else min(kinds, key=str)
 
-        answers.append(question(_plain(thing, lambda value: pick(types_of(value))(1), pick)))
+        def leaf(value: Value, pick: Callable[[Types], type] = pick) -> Any:
+            one = pick(types_of(value))(1)
+            return np.array(one) if type(value.types) is InArray else one
+
+        answers.append(question(_plain(thing, leaf, pick)))
     if any(answer != answers[0] for answer in answers):
         raise _unsure()
     return answers[0]

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from .errors import UnsupportedCode
 from .values import ValueArray
 
 #: Stands for an entry or an attribute that is not there.
@@ -176,6 +177,11 @@ class Elements(Holder):
         return np.ndarray.view(self.thing, np.ndarray)
 
     def write(self, contents: Any) -> None:
+        if self.thing.shape != contents.shape:
+            raise UnsupportedCode(
+                "an arm of a branch on a variable changes the shape of an array in place",
+                "Use .reshape, and give the result another name.",
+            )
         self._plain()[...] = contents
 
     def equal(self, first: Any, second: Any) -> bool:

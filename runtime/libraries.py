@@ -40,7 +40,7 @@ def is_library(thing: Any) -> bool:
 def inner_function(thing: Any) -> Any:
     """The Python function inside a relaxed, compiled or cached one."""
     while isinstance(thing, functools._lru_cache_wrapper) or (
-        home_of(type(thing)).partition(".")[0] in ("numba", "subtangent")
+        callable(thing) and home_of(type(thing)).partition(".")[0] in ("numba", "subtangent")
     ):
         inner = getattr(thing, "py_func", None) or getattr(thing, "__wrapped__", None)
         if inner is None:

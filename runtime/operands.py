@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import array
+import collections
 import functools
 import numbers
 from typing import Any
@@ -40,13 +42,19 @@ def _computes_as_its_base(kind: Any) -> bool:
     return False
 
 
+def _is_only_data(kind: Any) -> bool:
+    """Whether NumPy can read it, and it has no arithmetic of its own."""
+    own = {name for base in kind.__mro__[:-1] for name in vars(base)} & _MEANINGFUL
+    return own - {"__iter__", "__getitem__", "__eq__"} == {"__array__"}
+
+
 def _column(x: Any) -> Any:
-    """A pandas column as an array, where its labels and missing values change nothing."""
-    if not np.array_equal(x.index, np.arange(len(x))):
-        raise refuse_labels("has labels other than 0, 1, 2...")
+    """A pandas column as an array, where it has no missing values, which its sums would skip."""
     if x.ndim != 1 or x.isna().any():
         raise refuse_labels("has missing values" if x.ndim == 1 else "is a whole table")
-    return converted(np.array(list(x.to_numpy()), object), sort=Column)
+    column = converted(np.array(list(x.to_numpy()), object), sort=Column)
+    column.labels = None if np.array_equal(x.index, np.arange(len(x))) else x.index.to_numpy()
+    return column
 
 
 def operand(x: Any) -> Any:
@@ -61,11 +69,15 @@ def operand(x: Any) -> Any:
         return x
     if kind is range:
         return np.array(x)
+    if kind in (collections.deque, array.array):
+        return list(x)
     if _computes_as_its_base(kind):
         return asarray(x) if isinstance(x, np.ndarray) else x
     home = home_of(kind).partition(".")[0]
     if home == "pandas" and hasattr(x, "index"):
         return _column(x)
+    if _is_only_data(kind):
+        return np.asarray(x)
     if home == "fractions" or not isinstance(
         x, numbers.Real | np.ndarray | list | tuple | np.poly1d
     ):

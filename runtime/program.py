@@ -21,7 +21,8 @@ from .values import DOUBLE, FLOATS, Value, ValueArray, outputs_of, raised
 
 Shape = tuple[int, ...]
 _CONDITIONS = frozenset(
-    "call equal greater greater_equal less less_equal not_equal sign heaviside truth".split()
+    "call equal greater greater_equal less less_equal not_equal sign heaviside truth "
+    "max min maximum minimum fmax fmin amax amin clip".split()
 )
 
 

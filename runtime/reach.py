@@ -7,20 +7,21 @@ that any code within reach names, so a method that is never called leads nowhere
 from __future__ import annotations
 
 import collections
-import dis
 import enum
 import functools
 import gc
 import numbers
+import operator
 import os
 import pathlib
 import random
 import re
 import sys
+import threading
 import types
 import weakref
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +37,7 @@ from .holders import (
     Slots,
 )
 from .libraries import home_of, inner_function, is_library, is_library_module
+from .mentions import mentions
 from .values import Column, Value, ValueArray
 
 #: Values that never change, and that are equal only if they are alike.
@@ -66,49 +68,14 @@ _BOOKKEEPING = frozenset(
     "__doc__ __loader__ __module__ __orig_bases__ __parameters__ __slotnames__ __spec__ "
     "__warningregistry__ __weakref__ __wrapped__".split()
 )
+#: A module may compute its attributes, and a member of an enum has its value under this name.
+_ALWAYS_FOLLOWED = ("__getattr__", "_value_")
+_PLAIN_NAMESPACES = (types.ModuleType, types.FunctionType)
 _CELL = types.CellType.__dict__["cell_contents"]
 _FUNCTION_PARTS = {
     name: types.FunctionType.__dict__[name]
     for name in ("__code__", "__defaults__", "__kwdefaults__")
 }
-
-
-class Mentions(NamedTuple):
-    """The names in a function's code, and in that of the functions nested in it."""
-
-    globals: tuple[str, ...]
-    #: the attributes that it reads, and its strings, which may name some
-    attributes: frozenset[str]
-    #: the variables of enclosing functions that it assigns
-    assigned_cells: frozenset[str]
-    imports: tuple[str, ...]
-
-
-@functools.lru_cache(maxsize=4096)
-def mentions(code: types.CodeType) -> Mentions:
-    found: dict[str, dict[Any, None]] = collections.defaultdict(dict)
-    for step in dis.get_instructions(code):
-        name, value = step.opname, step.argval
-        if name.endswith(("_GLOBAL", "LOAD_NAME")):
-            found["globals"][value] = None
-        elif name.startswith(("LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER", "IMPORT_FROM")):
-            found["attributes"][value] = None
-        elif name in ("STORE_DEREF", "DELETE_DEREF", "IMPORT_NAME"):
-            found["imports" if name == "IMPORT_NAME" else "assigned_cells"][value] = None
-        elif name == "MATCH_CLASS":
-            found["attributes"]["__dict__"] = None
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            for field, names in mentions(constant)._asdict().items():
-                found[field].update(dict.fromkeys(names))
-        elif isinstance(constant, str) and constant.isidentifier():
-            found["attributes"][constant] = None
-    return Mentions(
-        tuple(found["globals"]),
-        frozenset(found["attributes"]),
-        frozenset(found["assigned_cells"]),
-        tuple(found["imports"]),
-    )
 
 
 def _is_sealed(thing: Any) -> bool:
@@ -122,20 +89,40 @@ def _is_inert(thing: Any) -> bool:
     kind = type(thing)
     if issubclass(kind, types.ModuleType | type):
         return _is_sealed(thing)
-    if issubclass(kind, _DESCRIPTORS) or kind is object or hasattr(kind, "_declared"):
+    if issubclass(kind, _DESCRIPTORS) or kind is object or "_declared" in vars(kind):
         return True
     if kind.__name__ in ("cython_function_or_method", "fused_cython_function", "_tuplegetter"):
         return True
     if kind.__name__ in ("TextIOWrapper", "EncodedFile"):
         return bool(thing.closed or not thing.readable() or kind.__name__ == "EncodedFile")
-    if kind is types.FunctionType:
+    if kind is types.FunctionType or issubclass(kind, threading.local):
         return False
+    if kind is np.ufunc:
+        return not _wrapped_by(thing)
+    if home_of(kind).startswith(("matplotlib.colors", "matplotlib.path", "matplotlib.tri")):
+        return False  # These compute, and draw nothing.
     return home_of(kind).partition(".")[0] in _HARMLESS or is_library(thing)
+
+
+def _wrapped_by(ufunc: Any) -> list[Any]:
+    """The Python function that np.frompyfunc was given."""
+    return [part for part in gc.get_referents(ufunc) if isinstance(part, types.FunctionType)]
+
+
+def _own_attributes(thing: Any) -> dict[str, Any] | None:
+    """An object's `__dict__`, without running any of its code."""
+    try:
+        table = object.__getattribute__(thing, "__dict__")
+    except (AttributeError, TypeError):
+        table = vars(thing) if isinstance(thing, threading.local) else None
+    return table if isinstance(table, dict) else None
 
 
 @functools.lru_cache(maxsize=1024)
 def _is_record(kind: Any) -> bool:
     """Whether its instances keep all their state in attributes, or in a built-in container."""
+    if issubclass(kind, threading.local):
+        return True
     if _is_sealed(kind):
         return kind is types.SimpleNamespace or kind.__name__ == "Namespace"
     # A class written in Python inherits `__new__`, or has a Python function for it.
@@ -166,15 +153,18 @@ def _is_separate(part: Any) -> bool:
         return kind is Value
     if issubclass(kind, types.FunctionType | types.ModuleType | type | weakref.ref):
         return True
-    return (
-        issubclass(kind, ValueArray)
-        or _is_inert(part)
-        or (_is_record(kind) and not _is_sealed(kind))
-    )
+    return issubclass(kind, ValueArray) or _is_inert(part) or _is_users_object(part)
+
+
+def _is_users_object(thing: Any) -> bool:
+    kind: Any = type(thing)
+    return _is_record(kind) and not _is_sealed(kind)
 
 
 def _fixed_parts(thing: Any) -> list[Any] | None:
     """What an object holds that cannot be changed itself, or None if it is not of that sort."""
+    if _is_users_object(thing):
+        return None  # `isinstance` would ask it for its `__class__`.
     if type(thing) in (tuple, frozenset):
         return list(thing)
     if isinstance(thing, types.MethodType):
@@ -191,6 +181,8 @@ def _fixed_parts(thing: Any) -> list[Any] | None:
         return [thing.func]
     if isinstance(thing, np.vectorize):
         return [thing.pyfunc]
+    if isinstance(thing, np.ufunc):
+        return _wrapped_by(thing)
     if isinstance(thing, weakref.ref):
         return [thing()]
     if isinstance(thing, types.MappingProxyType | type({}.keys()) | type({}.values())):
@@ -255,7 +247,11 @@ class Reach:
                 return
             if _is_inert(thing):
                 self._library_state(thing, parts)
+                if home_of(kind).partition(".")[0] in ("logging", "matplotlib"):
+                    self._named_attributes(thing, parts)  # as of `slider.val`
                 return
+            if kind in (operator.attrgetter, operator.methodcaller):
+                self._reflects = True
             if (fixed := _fixed_parts(thing)) is not None:
                 yield from fixed
                 return
@@ -272,13 +268,13 @@ class Reach:
                 return
             if _is_record(kind):
                 yield kind
-                if isinstance(getattr(thing, "__dict__", None), dict):
-                    self._namespaces.append((thing, vars(thing), parts, set()))
+                if (table := _own_attributes(thing)) is not None:
+                    self._namespaces.append((thing, table, parts, set()))
                 if slots := _slots_of(kind):
                     held = Slots(thing, {name: (slot, thing) for name, slot in slots.items()})
                     yield from self._held(held).values()
-                if isinstance(thing, tuple | frozenset):
-                    base: Any = tuple if isinstance(thing, tuple) else frozenset
+                if issubclass(kind, tuple | frozenset):
+                    base: Any = tuple if issubclass(kind, tuple) else frozenset
                     yield from base.__iter__(thing)
             elif isinstance(thing, (*ATOMS, enum.Enum)):
                 return
@@ -288,6 +284,10 @@ class Reach:
                 yield thing.default_factory
             elif kind not in (set, collections.deque, collections.OrderedDict, collections.Counter):
                 contents = self._held(Opaque(thing, _is_separate))
+                if home_of(kind).partition(".")[0] == "pandas":  # Its pickle has no attributes.
+                    self._named_attributes(thing, parts)
+                # The library's code may use any part of a user's object that it holds.
+                self._reflects |= any(map(_is_users_object, contents[1] if contents else ()))
                 yield from (kind, contents[0], *contents[1]) if contents else [object()]
                 return
         yield from self._container(thing)
@@ -308,6 +308,11 @@ class Reach:
             if isinstance(thing, base):
                 yield from self._held(Items(thing, base))
 
+    def _named_attributes(self, thing: Any, parts: list[Any]) -> None:
+        """Of a library's object, what the user's code reads by name."""
+        if not self.for_writing and (table := _own_attributes(thing)):
+            self._namespaces.append((thing, table, parts, set()))
+
     def _library_state(self, thing: Any, parts: list[Any]) -> None:
         """The state that libraries keep in their modules: the environment, and random numbers."""
         state: dict[str, Any] = {}
@@ -317,6 +322,8 @@ class Reach:
             module: Any = random if thing is random else np.random
             names = ["random"] if thing is np else module.__all__
             state = dict.fromkeys(names, module.random.__self__)
+        elif isinstance(thing, types.ModuleType) and thing.__name__ == "scipy.constants":
+            state = vars(thing)  # Users do set a constant of their own there.
         if state:
             self._namespaces.append((thing, state, parts, set()))
 
@@ -345,13 +352,20 @@ class Reach:
             used & _REFLECTION if is_own else set()
         )
         read: Iterable[str] = names.globals
+        only_added_to = set(read) - names.looked_at
         if is_own and not _GLOBAL_REFLECTION.isdisjoint(used):
+            only_added_to = set()
             read = [name for name in space if name[0] != "_" or name in used]
-        yield from self._held(Attributes(function, space, read)).values()
+        for name, value in self._held(Attributes(function, space, read)).items():
+            is_log = name in only_added_to and type(value) in (list, set, collections.deque)
+            yield None if is_log and not self.for_writing else value
         if vars(function) or self.for_writing:
             self._namespaces.append((function, vars(function), parts, set()))
-        for module in names.imports:
-            yield sys.modules.get(module) or sys.modules.get(f"{space.get('__package__')}.{module}")
+        for module in names.imports:  # One that is not loaded yet may be so by the next call.
+            spellings = [module, f"{space.get('__package__')}.{module}"]
+            loaded = Attributes(function, sys.modules, spellings)
+            yield from loaded.contents.values()
+            self.holders += [loaded] * (not self.for_writing)
 
     def _follow(
         self, owner: Any, table: Mapping[str, Any], parts: list[Any], done: set[str]
@@ -361,12 +375,15 @@ class Reach:
         is_package = isinstance(owner, types.ModuleType) and "-packages" in str(
             table.get("__file__")
         )
-        takes_all = self._reflects and not is_package
+        kind: Any = type(owner)
+        is_plain = isinstance(owner, type) or kind in _PLAIN_NAMESPACES or _is_record(kind)
+        is_foreign = _is_sealed(kind) and not is_plain
+        takes_all = self._reflects and not (is_package or is_foreign)
         for name, member in list(table.items()):
             if name in done or name in _BOOKKEEPING or (name[0] == "_" and is_wrapper):
                 continue
             is_special = isinstance(owner, type) and name.startswith("__") and name.endswith("__")
-            if is_special or takes_all or name in self.attributes or name == "__getattr__":
+            if is_special or takes_all or name in self.attributes or name in _ALWAYS_FOLLOWED:
                 done.add(name)
                 parts += name, member
                 self._pending.append(member)

@@ -17,8 +17,9 @@ import numpy as np
 from .branches import NoSelection, scalar_of, selected, watch, watch_repeated
 from .errors import UnsupportedCode
 from .holders import MISSING, Attributes, Elements, Entries, Holder, Items, is_same
+from .mentions import mentions
 from .places import running_place
-from .reach import Reach, mentions
+from .reach import Reach
 from .reverse import begin, end
 from .tapes import Tape
 from .values import Undecided, Value, ValueArray, closure_of, same
@@ -103,6 +104,7 @@ def _merged(tape: Tape, condition: Any, state: Snapshot) -> list[tuple[Any, ...]
     start, condition = begin(tape), scalar_of(condition)
     copies: list[tuple[Any, ...]] = []
     outer = functools.cache(lambda: Reach(tape.outer, state.reach.attributes, for_writing=True))
+    read = functools.cache(lambda: Reach(tape.outer, state.reach.attributes))
     results = []
     for holder in state.reach.holders:
         if holder not in state.first and not holder.changed():
@@ -112,6 +114,8 @@ def _merged(tape: Tape, condition: Any, state: Snapshot) -> list[tuple[Any, ...]
             results.append((holder, first if condition else second))
         elif holder.writable and holder.equal(first, second):
             continue
+        elif isinstance(holder, Items) and holder.thing in outer() and holder.thing not in read():
+            results.append((holder, holder.contents))  # a log, which the function never reads
         elif _is_globals(holder) or (
             holder.thing in outer() and not isinstance(holder.thing, ValueArray)
         ):

@@ -93,6 +93,9 @@ class Tape:
         """A constant matrix times a vector of values."""
         raise NotImplementedError
 
+    def note_system(self, matrix: Any) -> None:
+        """A linear system is about to be solved, which magnifies rounding errors."""
+
     def count(self, operations: int) -> None:
         self.operations += operations
         if self.operations > self.budget:

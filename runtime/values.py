@@ -30,6 +30,18 @@ DOUBLE: Types = frozenset([np.float64])
 PYTHON_FLOAT: Types = frozenset([float])
 FLOATS = DOUBLE | PYTHON_FLOAT
 
+
+class InArray(frozenset[type]):
+    """The types of a number that the user's function has as an array of rank 0."""
+
+
+class Overwritten(frozenset[type]):
+    """Those of such a number once `+=` has changed its array, which its other names cannot see."""
+
+    def __init__(self, kinds: Iterable[type]) -> None:
+        self.place = running_place()
+
+
 #: `refusal` is the last one that the user's own code was given, and may have caught.
 raised = threading.local()
 
@@ -85,7 +97,7 @@ class Value:
         if not _is_users(frame) and frame.f_code.co_name != "isscalar":
             return Value
         if self.types == DOUBLE:
-            return np.float64
+            return np.ndarray if type(self.types) is InArray else np.float64
         raised.refusal = UnsupportedCode(
             "code that is not transformed asks for the type of a value that depends on a variable",
             "Ask in a plain function or method.",
@@ -97,7 +109,7 @@ class Value:
         """The same number, as another type."""
         if self.types is None:
             self.types = wanted
-        if self.types == wanted:
+        if self.types == wanted and type(self.types) is type(wanted):
             return self
         twin = Value(self.relaxation, self.link)
         twin.types, twin.origin = wanted, identity(self)
@@ -165,10 +177,13 @@ class ValueArray(np.ndarray[Any, Any]):
             if type(part) is not np.ndarray or part.dtype != object:
                 return part
             if not np.may_share_memory(part, _untyped(self)):
-                return converted(part, self.types if alone else None, type(self))
-            view = part.view(type(self))
-            view.types = self.types
-            return view
+                made = converted(part, self.types if alone else None, type(self))
+            else:
+                made = part.view(type(self))
+                made.types = self.types
+            if type(made) is Column:  # Some functions move the labels too, and some drop them.
+                made.labels = np.array([object()])
+            return made
 
         return typed(result)
 
@@ -189,12 +204,46 @@ def _untyped(thing: Any) -> Any:
 
 
 class Column(ValueArray):
-    """Stands for a pandas column with the labels 0, 1, 2..., which slices would not keep."""
+    """Stands for a pandas column, as far as its labels change nothing."""
+
+    #: None for 0, 1, 2...
+    labels: Any = None
+
+    def __array_finalize__(self, source: Any) -> None:
+        super().__array_finalize__(source)
+        self.labels = getattr(source, "labels", None)
+
+    def _position(self, index: Any) -> Any:
+        if self.labels is not None or not isinstance(index, int | np.integer):
+            raise refuse_labels("is indexed by its labels, or sliced")
+        return index
 
     def __getitem__(self, index: Any) -> Any:
-        if not isinstance(index, int | np.integer):
-            raise refuse_labels("is sliced")
-        return super().__getitem__(index)
+        return super().__getitem__(self._position(index))
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        super().__setitem__(index if index is ... else self._position(index), value)
+
+    def __iter__(self) -> Any:
+        return iter(self.values)
+
+    def to_numpy(self) -> Any:
+        return self.view(ValueArray)
+
+    values = property(to_numpy)
+
+    def __getattr__(self, name: str) -> Any:
+        if name[0] != "_" and hasattr(sys.modules["pandas"].Series, name):
+            raise refuse_labels(f"is asked for `.{name}`")
+        raise AttributeError(name)
+
+
+def shared_labels(columns: list[Column]) -> Any:
+    """The labels of columns that are combined. pandas would align ones that differ."""
+    first, *others = columns
+    if any(x.shape != first.shape or not np.array_equal(x.labels, first.labels) for x in others):
+        raise refuse_labels("meets one with other labels")
+    return first.labels
 
 
 def refuse_labels(what: str) -> UnsupportedCode:
@@ -216,6 +265,12 @@ def as_dtypes(kinds: Types) -> Types:
 def types_of(x: Any) -> Types:
     """The types of a number, or those of the elements of an array or a list."""
     if type(x) is Value or isinstance(x, ValueArray):
+        if type(x.types) is Overwritten:
+            raise UnsupportedCode(
+                "this result of np.where is an array, and was changed through another name",
+                "Write `y = y * c` for `y *= c`, or take float() of the result.",
+                x.types.place,
+            )
         return x.types or FLOATS
     if isinstance(x, np.ndarray) and x.dtype != object:
         return frozenset([x.dtype.type])
@@ -256,7 +311,7 @@ def converted(items: Any, kinds: Types | None = None, sort: type = ValueArray) -
     """A new array of values from an object array. By default its items decide the dtype."""
     plain = np.asarray(items)
     kinds = kinds or types_of(plain)
-    kinds = DOUBLE if all(np.dtype(kind).kind == "f" for kind in kinds) else kinds
+    kinds = DOUBLE if all(np.dtype(kind).kind == "f" for kind in kinds) else as_dtypes(kinds)
     result = np.empty(plain.size, object)
     result[:] = [
         item.retyped(kinds) if type(item) is Value and kinds != DOUBLE else _stored(item, kinds)
@@ -264,6 +319,22 @@ def converted(items: Any, kinds: Types | None = None, sort: type = ValueArray) -
     ]
     typed: Any = result.reshape(plain.shape).view(sort)
     typed.types = kinds
+    return laid_out_like([plain], typed)
+
+
+def laid_out_like(operands: list[Any], result: Any) -> Any:
+    """The result in the memory order that NumPy gives it. That decides when `ravel` is a view."""
+    arrays = [x for x in operands if type(x) is not Value and isinstance(x, np.ndarray)]
+    if result.ndim < 2 or all(x.flags.c_contiguous for x in arrays):
+        return result
+    flags: Any = ["refs_ok", "zerosize_ok"]
+    dtypes = [*(x.dtype for x in arrays), object]
+    ordered = np.nditer([*map(np.asarray, arrays), None], flags, op_dtypes=dtypes).operands[-1]
+    if ordered.shape != result.shape:
+        return result
+    ordered[...] = result
+    typed: Any = ordered.view(type(result))
+    typed.types = result.types
     return typed
 
 
@@ -379,6 +450,7 @@ def same(x: Any, y: Any) -> bool:
 def outputs_of(result: Any) -> tuple[list[Any], tuple[int, ...]]:
     """What a function returned, as a flat list of values and numbers, and its shape."""
     if type(result) is Value:
+        types_of(result)  # It may refuse.
         return [result], ()
     if isinstance(result, list | tuple):
         pieces = [outputs_of(item) for item in result]

@@ -27,6 +27,7 @@ POLYNOMIAL = np.poly1d([1.0, 2.0, -1.0])
 MATRIX = np.asmatrix(np.eye(3) + 1.0)
 MASKED = np.ma.masked_values([1.0, -999.0, 2.0], -999.0)
 STATE, SEEN, CACHE, CALLS = {"starts": 0}, set(), {}, [0]
+HEAT, WARNINGS = 1.0, []
 LOGGER = logging.getLogger("model")
 
 
@@ -748,3 +749,116 @@ def copies_of_objects(x):
     second = copy.copy(first)
     second.charge(x[1])
     return first.doubled * second.doubled
+
+
+def chain_that_assigns(x):
+    b = x[0]
+    return x[2] * (0.0 < b < (b := x[1])) + b
+
+
+def _select_fluid(heat):
+    global HEAT
+    HEAT = heat
+    return heat
+
+
+def helper_assigns_a_global(x):
+    _select_fluid(4.0)
+    return HEAT * x[0] + HEAT * (_select_fluid(2.0) * x[1]) + HEAT * x[2]
+
+
+def arm_assigns_a_global(x):
+    """read after a branch"""
+    _select_fluid(1.0)
+    if x[0] > 0:
+        _select_fluid(2.0)
+    return HEAT * x[1]
+
+
+def _warn(text):
+    WARNINGS.append(text)
+
+
+def log_in_arm(x):
+    if x[0] > 1:
+        _warn("hot")
+    return x[1]
+
+
+def names_from_text(x):
+    """finds names as the code runs"""
+    return x[0] * ("x" in locals())
+
+
+def generator_used_twice(x):
+    squares = (v * v for v in x)
+    return sum(squares) + sum(squares)
+
+
+def generator_left_half_used(x):
+    """how much of an iterator"""
+    signs = (v > 0 for v in x)
+    return any(signs) + 2.0 * sum(signs)
+
+
+def endless_generator(x):
+    """has no end"""
+    return sum(itertools.islice((x[0] ** k for k in itertools.count()), 3))
+
+
+def search_that_nothing_reads(x):
+    items = iter(LISTED)
+    _ = 2.0 in items
+    table = collections.defaultdict(float)
+    _ = table["key"] + 1
+    return next(items) * x[0] + len(table)
+
+
+@functools.cache
+def _settings():
+    return [1.0]
+
+
+def cached_result_is_one_object(x):
+    _settings()[0] = 3.0
+    return _settings()[0] * x[0]
+
+
+def order_in_memory(x):
+    columns = np.outer(x, W).T + 1.0
+    columns.ravel()[0] = 5.0  # a copy
+    product = np.outer(x, W) @ np.eye(3)
+    product.ravel()[1] = 7.0  # a view
+    return np.sum(columns * product) + columns.ravel("K")[1]
+
+
+def where_gives_an_array(x):
+    chosen = np.where(x[0] > 0, x[1], x[2])
+    return chosen * (2.0 if isinstance(chosen, np.ndarray) else 3.0) + np.isscalar(chosen * 1)
+
+
+def where_changed_through_an_alias(x):
+    """changed through another name"""
+    chosen = alias = np.where(x[0] > 0, x[1], x[2])
+    alias += 1.0
+    return chosen
+
+
+@dataclasses.dataclass
+class _Stream:
+    t: float
+    h: float = dataclasses.field(init=False)
+
+    def __post_init__(self):
+        self.h = 2.0 * self.t
+
+
+class _HotStream(_Stream):
+    def __init__(self, t):
+        super().__init__(t * t)
+
+
+def records_and_their_helpers(x):
+    stream = dataclasses.replace(_Stream(1.0), t=x[0])
+    window = collections.deque(x, maxlen=2)
+    return stream.h * _HotStream(x[1]).h + np.mean(window) * operator.itemgetter(2)(x)

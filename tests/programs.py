@@ -225,7 +225,7 @@ class _Writer:
 
 def program(seed, objects=True):
     writer = _Writer(seed, objects)
-    body = writer.block([], 2 + (seed % 4 == 0), 4 if objects else 3)
+    body = writer.block([], 2 + (seed % 8 < 2), 4 if objects else 3)
     top = [f"{line}\n" for line in writer.chance.sample(_TOP_LEVEL, 2 * objects)]
     body = [*body, f"    return {_RESULT}{_RESULT_OF_OBJECTS * objects}"]
     body[-1] += " + next(items)" * ("items" in "".join(body))
@@ -270,17 +270,19 @@ def check_program(seed, backends=("python", "operations")):
     upper = lower + random.choice([0.05, 0.5, 1.5])
     point = random.uniform(lower, upper)
     try:
-        relaxed = subtangent.relax(module.f, check=False)
+        # Transforming takes most of the time, so the two ways take turns.
+        is_live = seed % 2 == 0
+        relaxed = (subtangent.relax(module.f) if is_live else _generated(source).f).using(
+            check=False
+        )
         for backend in backends:
             result = relaxed.using(backend).adjoint(point, lower, upper)
             assert_supports(module.f, result, point, lower, upper)
             _assert_exact(module.f, relaxed.using(backend), random.uniform(-1, 2, (3, 3)))
         python = relaxed.using("python")
         assert_same(python.adjoint(point, lower, upper), python.forward(point, lower, upper))
-        copy = _generated(source).f.using(backends[seed % len(backends)], check=False)
-        _assert_exact(module.f, copy, random.uniform(-1, 2, (2, 3)))
         changes = random.choice(_CHANGES if hasattr(module, "Tank") else _CHANGES[:5], 2)
-        for change in changes[: 1 + ("compiled" not in backends)]:
+        for change in changes[: is_live * (1 + ("compiled" not in backends))]:
             exec(compile_with_source(change), vars(module))
             _assert_exact(module.f, relaxed.using(backends[-1]), random.uniform(-1, 2, (1, 3)))
     except (subtangent.UnsupportedCode, subtangent.BackendError) as error:

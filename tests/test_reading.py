@@ -88,6 +88,9 @@ UNDER_NUMBA = {
     "long sum": ("a, b = 0, 1\nfor _ in range(100):\n    a, b = b, a + b\nreturn x[0] + a", False),
     "sum of truths": ("m = W > 0\nreturn (m[0] + m[2]) * x[0]", False),
     "inverted truth": ("return ~(len(x) > 0) * x[0]", False),
+    "digits": ("return max(x[0], round(2.675 + len(x) - 3, 2) * x[2])", False),
+    "large whole part": ("return x[0] * int(1e19 * W[0]) / 1e19", False),
+    "hidden type": ("return x[0] * (2 + isinstance(N[0], int)) if x[0] > 0 else x[1]", False),
     "whole numbers": (
         "w, s = np.array([1, 2]), 0.0\nfor k in range(2):\n    w[0] = 2.5\n    s += w[0] * x[0]\n"
         "    w = x * 1.0\nreturn s",
@@ -105,6 +108,7 @@ def test_constants_under_numba(name):
         body.split("\n")[1:] if body.startswith("def") else [f"    {s}" for s in body.split("\n")]
     )
     head = "import numpy as np, subtangent\nW, ROWS = np.array([1.0, -2.0, 3.0]), [0, 1]\n"
+    head += "N = np.array([1, 2])\n"
     function = module_from(head + "def f(x):\n" + "\n".join(lines) + "\n").f
     relaxed = subtangent.relax(function).using("compiled", check=False)
     if not is_mended:
@@ -117,7 +121,7 @@ def test_constants_under_numba(name):
 
 
 STALE = """
-import os, types
+import enum, os, threading, types
 import numpy as np
 K, aggregate, xp = 1.0, max, np
 settings = types.ModuleType("settings")
@@ -133,7 +137,15 @@ class Pipe(Base):
     def law(self, v):
         return v
 PIPE, HIDDEN = Pipe(), {"value": 1.0}
+class Alloy(enum.Enum):
+    STEEL = {"modulus": 1.0}
+class Duct(Pipe):
+    def law(self, v):
+        return 2 * v
+LOCAL = threading.local()
+LOCAL.k = 1.0
 def g(v, by=1.0):
+    v = v * Alloy.STEEL.value["modulus"] * LOCAL.k
     return g.k * by * v
 g.k = 1.0
 def tripled(v, by=1.0):
@@ -149,7 +161,8 @@ CHANGES = [
     "Base.shared = 2.0",
     "HIDDEN['value'] = 2.0", "g.k = 2.0", "g.__code__ = tripled.__code__", "PIPE.law = tripled",
     "g.__defaults__ = (2.0,)", "f.__defaults__ = (2,)", "abs = np.exp", "os.environ['GAIN'] = '2'",
-    "Pipe.law = lambda self, v: -v",
+    "Pipe.law = lambda self, v: -v", "PIPE.__class__ = Duct", "Alloy.STEEL.value['modulus'] = 2.0",
+    "LOCAL.k = 2.0",
 ]  # fmt: skip
 
 
@@ -197,7 +210,8 @@ def test_objects_of_libraries_as_constants():
 
 
 @pytest.mark.parametrize(
-    "text", ["(x * s).std()", "np.sum((x * s)[1:] - (x * s)[:-1])", "np.sum(x * s.sort_values())"]
+    "text",
+    ["(x * s).std()", "np.sum((x * s)[1:] - (x * s)[:-1])", "np.sum(x * s + s.sort_values())"],
 )
 def test_where_a_column_is_no_array(text):
     source = f"import numpy as np, pandas\ns = pandas.Series([3.0, 1, 2])\nf = lambda x: {text}"

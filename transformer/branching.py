@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
-from . import expressions, library, purity, statements, syntax
+from . import expressions, inertness, library, purity, statements, syntax
 from .activity import MIXED, OUTSIDE, Fact, Facts, join_all
 from .builder import Builder, Change, Operand, enclosed
 from .code import Branch, Code, Plain, Step, records
@@ -101,7 +101,8 @@ def short_circuit(b: Builder, node: Node, as_condition: bool) -> Operand:
             first = replace(first, text=f"({first.text})")
         test = expressions.stand_in(b, left, first)
         # Only a branch can take back what the right side changes.
-        if not (b.level(first) and first.fact.boolean and b.is_inert(right)):
+        gets = any(p.kind == "subscript" and inertness.may_run_a_getter(b, p) for p in right.walk())
+        if gets or not (b.level(first) and first.fact.boolean and b.is_inert(right)):
             second = syntax.make("truth", right, [right]) if as_condition else right
             if node.label == "and":
                 return _chosen(b, node, test, second, test, left)

@@ -24,6 +24,8 @@ def lower(b: Builder, node: Node, share: bool) -> Operand:
     found = b.callee(node)
     if isinstance(found, Library) and found.dotted.split(".")[0] in LIBRARIES:
         return library.lower(b, node, found.dotted, share)
+    if purity.names_in_query(node):
+        return library.refuse_reflection(b, node)
     if callee.kind == "attribute" and not isinstance(found, Definition | Library | Class):
         owner, *arguments = expressions.lower_all(b, [callee.children[0], *node.children[1:]])
         function = expressions.as_written(b, callee, [owner], b.heap.part(owner.fact))
@@ -170,7 +172,7 @@ def _method(
         return library.apply(
             b, node, f"numpy.{method}", [owner, *arguments], [callee, *node.children[1:]]
         )
-    if hasattr(np.ndarray, method) or hasattr(list, method):
+    if (hasattr(np.ndarray, method) or hasattr(list, method)) and method != "__init__":
         if level < ACTIVE and not most:
             checked = b.constant(callee, owner, "", "")
             function = expressions.as_written(b, callee, [checked], Fact(sites=owner.fact.sites))
@@ -285,6 +287,10 @@ def _user(
     given: list[Operand],
 ) -> Operand:
     parts = [function, *arguments]
+    if definition.is_cached and not any(map(b.level, parts)):
+        return replace(
+            on_constants(b, node, function, arguments), fact=Fact(sites=frozenset([OUTSIDE]))
+        )
     if not any(map(b.level, parts)) and not b.heap.levels.keys() & b.site(node):
         # In an arm, only its transform shows which of the call's own objects it changes.
         has_own_objects = any(b.heap.reach(part.fact) - {OUTSIDE} for part in parts)

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 from ..runtime.errors import UnsupportedCode
 from . import purity
-from .effects import ARGUMENTS, EffectAnalysis, Effects, Key, Origin, deep
+from .effects import ARGUMENTS, EffectAnalysis, Effects, Key, Origin, changed_directly, deep
 from .files import Project, SourceFile
 from .references import Definition, Library, resolve
 from .syntax import Node
@@ -35,6 +35,9 @@ class Changers:
         #: the keys that may be iterators, which reading uses up
         self._lazy: set[Key] = set()
         self._changers: dict[Key, list[Statement]] = defaultdict(list)
+        #: the files that the model imports at the top level, directly or not
+        self._copied = set(project.files.values()) - {project.main}
+        self._lists_subclasses = any("__subclasses__" in f.text for f in project.files.values())
         effects = {
             (file, statement): self._note(file, statement)
             for file in list(project.files.values())
@@ -51,6 +54,10 @@ class Changers:
             for function in ran:
                 assert isinstance(function.scope, SourceFile)
                 self.refuse_reflection(function.node, function.scope, only_assignments=True)
+                if changed_directly(function.node):
+                    self.refuse_late_imports(function.node, function.scope, changes=True)
+            if statement.kind not in ("def", "class"):
+                self.refuse_late_imports(statement, file, changes=True)
 
     def of(self, key: Key) -> list[Statement]:
         return self._changers.get(key, [])
@@ -58,6 +65,8 @@ class Changers:
     def _note(self, file: SourceFile, statement: Node) -> Effects:
         """Record what the names that a statement binds may share objects with."""
         effects = self.analysis.of_statement(statement, file)
+        if statement.kind == "class" and self._lists_subclasses:
+            effects.changed |= effects.called  # its bases
         functions = [part for part in statement.walk(False) if part.kind in ("def", "class")]
         for name in statement.binds:
             key = file, name
@@ -121,11 +130,12 @@ class Changers:
     def _run(self, own: Effects) -> tuple[set[Key], set[Definition]]:
         """The keys that a statement may change, and the functions that it may run."""
         changed, stored, called = set(own.changed), set(own.stored), set(own.called)
-        ran = set(own.ran)
+        ran, iterated = set(own.ran), set(own.iterated)
         self._rebound |= own.rebound
         done: set[Definition] = set()
         while True:
             keys = self._closure(called)
+            keys |= {k for k in self._closure(iterated) if k in self._lazy or type(k) is Definition}
             functions = {f for key in keys for f in self._code.get(key, ())}
             functions |= {key for key in keys if isinstance(key, Definition)}
             if functions <= done:
@@ -141,6 +151,7 @@ class Changers:
                 changed |= effects.changed
                 stored |= effects.stored | effects.result.everything()
                 called |= effects.called | effects.result.everything()
+                iterated |= effects.iterated
                 ran |= effects.ran | {function}
                 self._rebound |= effects.rebound
                 for holder in own.binds:  # Its result may be what the statement assigns.
@@ -150,19 +161,48 @@ class Changers:
         keys = {
             key for key in self._closure(changed) | (keys & self._lazy) if self._can_change(key)
         }
-        for key in keys:
+        for key in keys - {purity.RANDOM, purity.FILES}:
             self._held[key] |= stored
         return keys, ran
 
     def _can_change(self, key: Key) -> bool:
-        """Numbers cannot, nor can functions that no code gives an attribute."""
+        """Numbers cannot, nor can undecorated functions that no code gives an attribute."""
         if not isinstance(key, tuple) or not isinstance(key[0], SourceFile):
             return isinstance(key, str)
         file, name = key
-        is_function = all(statement.kind == "def" for statement in file.definers(name))
+        is_function = all(
+            s.kind == "def" and not s.of_kind("decorator") for s in file.definers(name)
+        )
         fixed = file.is_number(name) or (is_function and bool(file.definers(name)))
         found = file.resolve(name)
         return not isinstance(found, Library) and (not fixed or key in self._rebound)
+
+    def refuse_late_imports(self, node: Node, file: SourceFile, changes: bool = False) -> None:
+        """An import that runs later finds a user's real file, and not the copy of it.
+
+        That matters where one of the two is changed. `changes` says that this code may do so.
+        """
+        late = [p for f in node.walk() if f.kind == "def" for p in f.walk() if p.kind == "import"]
+        sources = [(p, file.imported(*names[1:]).file) for p in late for names in p.imports]
+        for part in node.walk() if changes else ():
+            if part.kind == "call" and part.children[0].label in ("import_module", "__import__"):
+                name = "".join(argument.text for argument in part.children[1:2]).strip("'\"")
+                if name.isidentifier() and self.project.find(name, file):  # It may import any.
+                    sources += [(part, other) for other in self._copied]
+        for part, source in sources:
+            if (
+                source
+                and source in self._copied
+                and (changes or self._is_changed_by_others(source))
+            ):
+                raise UnsupportedCode(
+                    "this imports a file of yours as the code runs, and would not find its copy",
+                    "Import it at the top of the file, or use subtangent.relax.",
+                    part.place,
+                )
+
+    def _is_changed_by_others(self, file: SourceFile) -> bool:
+        return any(by is not file for name in file.binders for by, _ in self.of((file, name)))
 
     def refuse_reflection(
         self, node: Node, file: SourceFile, only_assignments: bool = False

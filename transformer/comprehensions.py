@@ -122,9 +122,19 @@ def lower(b: Builder, node: Node) -> Operand:
             "the lambdas of this comprehension would share its name with those of the next trip"
         )
         return b.refuse(node, reason, "Bind it as a default, as in `lambda t, k=k: ...`.")
+    _refuse_endless(b, node)
     position = len(b.code)
     b.code += code
     return _lazy(b, node, value, position) if node.label == "generator" else value
+
+
+def _refuse_endless(b: Builder, node: Node) -> None:
+    """All the items are worked out at once, so there must be a last one."""
+    for source in (clause.children[1] for clause in node.of_kind("clause_for")):
+        dotted = getattr(b.callee(source), "dotted", "") if source.kind == "call" else ""
+        repeats = dotted == "itertools.repeat" and len(source.children) == 2
+        if repeats or dotted in ("itertools.count", "itertools.cycle"):
+            b.refuse(source, "this generator has no end", "Let it run over a range.")
 
 
 def _kept_in(element: Node) -> list[Node]:
@@ -149,6 +159,7 @@ def quantified(b: Builder, node: Node, operator: str) -> Operand:
         reason = "a variable decides when this generator stops, and its clauses have effects"
         return b.refuse(node, reason, "Make it a list, with square brackets.")
     refuse_iterators(b, first.children[1].reads)
+    _refuse_endless(b, node)
     answer = syntax.name(node, b.temporary("holds"))
     statements.lower(b, syntax.assign(node, answer, syntax.literal(node, str(operator == "and"))))
     parts = [answer, node.children[0]]

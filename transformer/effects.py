@@ -65,6 +65,8 @@ class Effects:
     rebound: set[Key] = field(default_factory=set)
     #: what may be called, or hold something that is
     called: set[Origin] = field(default_factory=set)
+    #: what is looped over, and so used up if it is an iterator
+    iterated: set[Origin] = field(default_factory=set)
     #: what such a call may be given, and the user's functions that are called by name
     given: set[Origin] = field(default_factory=set)
     ran: set[Definition] = field(default_factory=set)
@@ -255,14 +257,36 @@ class _Walker:
             if root_name(target) not in self.arrays:
                 self._change(self.value(target), items if part.label == "+" else Sharing())
                 self._bind(target, items if part.label in ("+", "|") else Sharing())
-        elif part.kind in ("for", "clause_for", "starred") and not self.function:
-            # What a name at the top level holds may be an iterator, and be used up.
-            self.effects.called |= self.value(part.children[part.kind != "starred"]).same
+        if not self.analysis.only_purity:
+            self._run_implicitly(part)
+
+    def _run_implicitly(self, part: Node) -> None:
+        """The code that runs with no call written: iterators, properties and operators."""
+        if part.kind in ("for", "clause_for", "starred"):
+            self._iterate(self.value(part.children[part.kind != "starred"]))
+        elif part.kind == "compare" and {"in", "not in"} & set(part.operators):
+            self._iterate(self.value(part.children[-1]))
+        elif part.kind == "assign" and part.children[0].kind in ("tuple", "list"):
+            self._iterate(self.value(part.children[-1]))
+        symbols = [part.label] if part.kind in ("unary", "update") else part.operators
+        stems = {purity.OPERATORS[symbol] for symbol in symbols if symbol in purity.OPERATORS}
+        names = [f"__{side}{stem}__" for stem in sorted(stems) for side in ("", "r", "i")]
+        names += {"attribute": [part.label], "subscript": ["__getitem__"]}.get(part.kind, [])
+        for method in (m for name in names for m in self.scope.methods_named(name) or ()):
+            is_property = any("property" in d.text for d in method.node.of_kind("decorator"))
+            if is_property or part.kind != "attribute":
+                result = self._user_call(method, part.children, part)
+                if any("cached" in d.text for d in method.node.of_kind("decorator")):
+                    self._change(self.value(part.children[0]), result)
+
+    def _iterate(self, value: Sharing) -> None:
+        (self.effects.iterated if self.function else self.effects.called).update(value.same)
 
     def _is_lazy(self, node: Node) -> bool:
         found = self._reference(node.children[0]) if node.kind == "call" else None
         is_generator = node.kind == "comprehension" and node.label == "generator"
-        return is_generator or (isinstance(found, Library) and purity.is_lazy(found.dotted))
+        dotted = found.dotted if isinstance(found, Library) else ""
+        return is_generator or purity.is_lazy(dotted) or dotted == "builtins.open"
 
     def _reference(self, node: Node) -> Reference | None:
         root = root_name(node)
@@ -408,6 +432,7 @@ class _Walker:
         effects.stored |= seen_here(inner.stored)
         effects.called |= seen_here(inner.called)
         effects.rebound |= {key for key, _ in seen_here((key, False) for key in inner.rebound)}
+        effects.iterated |= seen_here(inner.iterated)
         effects.given |= seen_here(inner.given)
         effects.ran |= inner.ran | {function}
         effects.unsure |= inner.unsure
@@ -417,7 +442,15 @@ class _Walker:
             self._trust(given)
         if self.analysis.only_purity and not effects.is_pure():
             raise _Impure
-        return Sharing(*map(seen_here, inner.result))
+        result = Sharing(*map(seen_here, inner.result))
+        if self.analysis.only_purity:
+            return result
+        if function.is_cached:  # Its cache is a part of it, as its defaults are.
+            effects.changed.add(((function, "defaults"), False))
+            result = result.union(_any_of(frozenset([((function, "defaults"), True)])))
+        if any(part.kind == "yield" for part in function.node.children[-1].walk(False)):
+            result = result.union(Sharing(frozenset([(function, True)])))  # It runs later.
+        return result
 
     def _trust(self, receiver: Sharing) -> None:
         """Take a method for that of a list, a dict or an array."""
@@ -437,6 +470,11 @@ class _Walker:
         receiver, given = self.value(owner), Sharing().union(*map(self.value, arguments))
         users = self.scope.methods_named(method)
         is_known = method in FRESH_METHODS | VIEW_METHODS | MUTATING_METHODS
+        if method in purity.WRITING_METHODS:
+            self.effects.changed.add((purity.FILES, True))
+        if users == [] and method in purity.READING_METHODS | purity.WRITING_METHODS:
+            if not self.analysis.only_purity:
+                return self._part(receiver)
         if users is None or not (is_known or users):
             return self._unknown_call(node.children)
         results = [self._user_call(user, [owner, *arguments], callee) for user in users]
@@ -483,8 +521,10 @@ class _Walker:
             if dotted.endswith("attr"):
                 self.effects.rebound |= {key for key, _ in self.value(changed).same}
         results = self._calls(purity.called_arguments(dotted, node), arguments)
-        if purity.may_iterate(dotted) and not self.function:
-            self.effects.called |= given.same
+        if dotted == "builtins.print":  # It takes no items, but what it shows may run a getter.
+            given = Sharing().union(*(self.value(a) for a in arguments if a.kind == "subscript"))
+        if purity.may_iterate(dotted):
+            self._iterate(given)
         if not purity.may_share(dotted, node) or purity.package_of(dotted) in purity.REPORTING:
             return Sharing()
         reads = frozenset((name, True) for name in purity.state_read(dotted) & {purity.RANDOM})

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from . import branching, calls, comprehensions, masks, rewrites, statements, syntax
-from .activity import ACTIVE, CONSTANT, MIXED, Fact
+from .activity import ACTIVE, CONSTANT, MIXED, OUTSIDE, Fact
 from .builder import Builder, Operand, enclosed
 from .code import Plain
 from .references import Definition, Library, Method
@@ -88,7 +88,11 @@ def _name(b: Builder, node: Node, share: bool) -> Operand:
     is_foreign = not share and bool(b.heap.foreign and b.heap.reach(fact) & b.heap.foreign)
     if is_foreign:
         b.suspect(b.heap.reach(fact))
-    return Operand(b.verbatim(node), fact, is_foreign and not b.level(fact))
+    text = b.verbatim(node)
+    if OUTSIDE in b.heap.escaped and not fact.reference and node.label not in b.locals:
+        # A call may assign it, so it must be read in its turn, as any other expression is.
+        text = f"({text})" if b.definition.scope.may_rebind(node.label) else text
+    return Operand(text, fact, is_foreign and not b.level(fact))
 
 
 def _literal(b: Builder, node: Node, share: bool) -> Operand:
@@ -126,6 +130,8 @@ def _attribute(b: Builder, node: Node, share: bool) -> Operand:
         return as_written(b, node, [owner], Fact())
     if level and node.label in ("dtype", "itemsize", "nbytes"):
         return as_written(b, node, [b.through("example", owner)], Fact())
+    if level and node.label == "__class__":
+        return asked(b, owner, lambda name: f"{name}.__class__", False)
     if level and b.heap.same(owner.fact) & b.heap.objects:
         value = b.step(node, "attribute", [owner, Operand(f'"{node.label}"')], "call")
         sites = b.heap.part(owner.fact).sites
@@ -333,6 +339,8 @@ def _compare_in_turn(b: Builder, node: Node) -> Operand:
     first, middle, *rest = node.children
     if not b.is_inert(node):
         lowered = lower_all(b, [first, middle])
+        if node.binds:  # A later part may assign the name that an earlier one is.
+            lowered = [replace(part, text=f"({part.text})") for part in lowered]
         first, middle = (stand_in(b, *pair) for pair in zip((first, middle), lowered))
     left = syntax.comparison(node, [first, middle], node.operators[:1])
     right = syntax.comparison(node, [middle, *rest], node.operators[1:])

@@ -9,6 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from . import purity, syntax
 from .effects import bindings_in, only_report
 from .parsing import parse
@@ -22,11 +24,15 @@ from .references import (
     Names,
     Record,
     Reference,
+    has_cache,
     identifiers,
     is_transparent,
     resolve,
 )
 from .syntax import Node, mangled, target_stores
+
+#: What pylab takes from numpy.random.
+_DRAWS = frozenset(np.random.__all__) - {"power"}
 
 
 class Project:
@@ -208,15 +214,16 @@ class SourceFile:
             if source.file:
                 whole = Record(source.file)
                 return whole.member(source.attribute) if source.attribute else whole
+            if source.module == "pylab" and source.attribute in _DRAWS:
+                return Library(f"numpy.random.{source.attribute}")
             return Library(".".join(filter(None, [source.module, source.attribute])))
         if statement.kind == "def":
             plain = all(is_transparent(d, self) for d in statement.of_kind("decorator"))
-            replaced = {
-                "__code__",
-                "__defaults__",
-                "__kwdefaults__",
-            } & self.project.assigned_attributes
-            return Definition(statement, self, name) if plain and not replaced else None
+            has_defaults = any(p.children[1:] for p in statement.of_kind("parameter"))
+            parts = {"__code__", *["__defaults__", "__kwdefaults__"] * has_defaults}
+            if not plain or parts & self.project.assigned_attributes:
+                return None
+            return Definition(statement, self, name, is_cached=has_cache(statement, self))
         if statement.kind == "class":
             return Class(Record(_Methods(statement, self, name)))
         if statement.kind != "assign" or any(t.kind != "name" for t in statement.children[:-1]):

@@ -87,6 +87,8 @@ class Generated:
     source: str
     entries: list[Entry]
     refused: dict[str, UnsupportedCode] = field(default_factory=dict)
+    #: whether the sweeps call code that may assign a global or a captured name
+    may_rebind: bool = False
 
 
 def _analysis(names: Names, reserved: set[str]) -> Analysis:
@@ -203,7 +205,7 @@ def _definition(project: Project, name: str) -> Definition:
         )
     raise UnsupportedCode(
         f"`{name}` is decorated, or is not a plain function",
-        f"Add a plain function that calls it, such as `def f(x): return {name}(x)`.",
+        f"Add a plain function that calls it, such as `def model(x): return {name}(x)`.",
         binders[-1].place,
     )
 
@@ -324,7 +326,8 @@ def _from_function(
     sources = [printable(f"{Path(node.place.file).name}:{node.place.line} (sha256 {digest})")]
     command = printable(f"subtangent.relax({definition.name})")
     source = _layout(module, sweeps, sources=sources, command=command, entries=[], bound=bound)
-    return Generated(source, [entry]), environment
+    may_rebind = OUTSIDE in analysis.heap.escaped | analysis.heap.changed
+    return Generated(source, [entry], may_rebind=may_rebind), environment
 
 
 def _declare(module: Module, name: str, value: Any) -> bool:

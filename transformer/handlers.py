@@ -316,6 +316,8 @@ def _builtin_total(operation: str, operator: str) -> Handler:
         total = a.step(operation, a.b.through("items", a["a"]), Operand("0"), form=form)
         if "start" not in a.values:
             return total
+        if a["start"].fact.boolean and operation == "total":  # Then NumPy's conditions give `or`.
+            return a.b.refuse(a.node, "this sum starts from a condition", "Start it from 0.")
         return expressions.operate(a.b, a.node, operator, a["start"], total, a.share)
 
     return handler

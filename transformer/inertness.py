@@ -17,6 +17,12 @@ def is_inert(b: Builder, node: Node) -> bool:
     return all(is_inert_itself(b, part) for part in node.walk())
 
 
+def may_run_a_getter(b: Builder, node: Node) -> bool:
+    """Whether it reads from an object of unknown code, such as a defaultdict, and so may change it."""
+    is_read = node.kind in ("attribute", "subscript")
+    return is_read and b.is_constant(node) and may_be_foreign(b, node.children[0])
+
+
 def may_raise(b: Builder, call: Node) -> bool:
     """Whether a call of a user's function that changes nothing may still raise on purpose."""
     effects = b.effects_of(b.callee(call))
@@ -26,7 +32,9 @@ def may_raise(b: Builder, call: Node) -> bool:
 def is_inert_itself(b: Builder, node: Node) -> bool:
     """The same, leaving aside what its children do, and that a user's function may raise."""
     if node.kind in ("clause_for", "starred"):
-        return not _may_be_foreign(b, node.children[-1])
+        return not may_be_foreign(b, node.children[-1])
+    if node.kind == "compare" and {"in", "not in"} & set(node.operators):
+        return not any(may_be_foreign(b, part) for part in node.children[1:])
     if node.kind != "call":
         return node.kind not in ("walrus", "yield")
     callee, *arguments = node.children
@@ -45,7 +53,7 @@ def _is_inert_library_call(b: Builder, node: Node, dotted: str) -> bool:
     arguments = list(node.children[1:])
     if not purity.is_pure(dotted, node):
         return False
-    if purity.may_iterate(dotted) and any(_may_be_foreign(b, part) for part in arguments):
+    if purity.may_iterate(dotted) and any(may_be_foreign(b, part) for part in arguments):
         return False
     return calls_only_pure(b, node, dotted)
 
@@ -73,7 +81,7 @@ def _is_pure(b: Builder, function: Reference | None, arguments: list[Node]) -> b
     if not isinstance(definition, Definition):
         return False
     effects = b.effects_of(definition)
-    if effects is None or not effects.is_pure() or any(_may_be_foreign(b, a) for a in arguments):
+    if effects is None or not effects.is_pure() or any(may_be_foreign(b, a) for a in arguments):
         return False
     given = arguments[not isinstance(function, Method) :]
     if definition.owner:
@@ -95,7 +103,7 @@ def _sources(b: Builder, node: Node) -> list[str]:
     return [name for part in parts for name in _sources(b, part)]
 
 
-def _may_be_foreign(b: Builder, node: Node) -> bool:
+def may_be_foreign(b: Builder, node: Node) -> bool:
     """Whether it may be or hold an iterator, or an object that unknown code made in this call."""
     names = _sources(b, node) if b.heap.foreign else []
     return any(b.heap.reach(b.fact_of(name)) & b.heap.foreign for name in names)
@@ -110,4 +118,4 @@ def may_be_object(b: Builder, node: Node) -> bool:
             continue
         if OUTSIDE in b.heap.reach(fact) and (is_local or not b.definition.scope.is_data(name)):
             return True
-    return _may_be_foreign(b, node)
+    return may_be_foreign(b, node)

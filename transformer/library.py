@@ -67,6 +67,11 @@ _USING_UP = _names(
     "builtins.list builtins.tuple builtins.dict builtins.set builtins.frozenset builtins.sum "
     "builtins.min builtins.max builtins.sorted math.fsum math.prod np.fromiter"
 )
+#: With this many arguments, these use the names of their caller.
+_REFLECTING = {
+    **dict.fromkeys(_names("builtins.globals builtins.locals builtins.vars builtins.dir"), 0),
+    **dict.fromkeys(_names("builtins.eval builtins.exec"), 1),
+}
 _QUANTIFIERS = {"builtins.any": "or", "builtins.all": "and"}
 _SPECIAL = _names("builtins.min builtins.max builtins.map functools.reduce np.where math.hypot")
 
@@ -110,10 +115,17 @@ def constant_argument(b: Builder, argument: Node, value: Operand, name: str) -> 
     return replace(checked, text=value.text.removesuffix(plain.text) + checked.text)
 
 
+def refuse_reflection(b: Builder, call: Node) -> Operand:
+    reason = f"`{call.children[0].label}` finds names as the code runs, and the sweeps have others"
+    return b.refuse(call, reason, "Write the names out, or do this in a helper on constants.")
+
+
 def lower(b: Builder, node: Node, dotted: str, share: bool) -> Operand:
     """Lower a call of a library function."""
     arguments = list(node.children[1:])
     plain = not node.of_kind("keyword", "starred")
+    if len(arguments) == _REFLECTING.get(dotted):
+        return refuse_reflection(b, node)
     for argument in arguments if uses_up(Library(dotted)) else ():
         comprehensions.consume(b, argument, node if dotted in _QUANTIFIERS else None)
     if dotted == "builtins.super" and not arguments:  # The sweep is no method, so it must say more.
@@ -152,6 +164,13 @@ def lower(b: Builder, node: Node, dotted: str, share: bool) -> Operand:
                 start = arguments[1] if arguments[1:] else syntax.literal(node, neutral)
                 return comprehensions.accumulated(b, arguments[0], operator, start)
     values = expressions.lower_all(b, arguments, dotted in handlers.ELEMENTWISE)
+    if purity.may_iterate(dotted):  # An iterator gives its items only once.
+        values = [
+            replace(value, effect=True) if inertness.may_be_foreign(b, part) else value
+            for part, value in zip(arguments, values)
+        ]
+    if dotted in _QUANTIFIERS and any(map(b.level, values)):
+        comprehensions.refuse_iterators(b, _read_again(b, node))
     if dotted in _MOVING:
         return _moved(b, node, dotted, values)
     if dotted in _TYPE_QUERIES and plain and values and b.level(values[0]):
@@ -173,6 +192,18 @@ def lower(b: Builder, node: Node, dotted: str, share: bool) -> Operand:
         return handlers.refuse_function(b, node, dotted)
     checked = [constant_argument(b, *pair, dotted) for pair in zip(arguments, values)]
     return _on_constants(b, node, dotted, checked)
+
+
+def _read_again(b: Builder, call: Node) -> set[str]:
+    """The names that are arguments of a call, and whose objects other code may use after it."""
+    uses = [part for part in b.definition.node.walk() if part.kind == "name"]
+    return {
+        name
+        for name in (part.label for part in call.children[1:] if part.kind == "name")
+        if b.loops
+        or b.is_shared(b.local(name), b.fact_of(name), set(b.facts))
+        or any(use.label == name and use.span[0] > call.span[1] for use in uses)
+    }
 
 
 def _varies(b: Builder, comprehension: Node) -> bool:

@@ -13,7 +13,8 @@ from .changers import Changers
 from .code import Module
 from .effects import Key
 from .files import Import, Project, SourceFile
-from .references import Library, is_transparent, resolve
+from .handlers import HANDLERS
+from .references import Library, has_cache, is_transparent, resolve
 from .syntax import Node
 
 #: Python's compiler recurses once for each term of a sum.
@@ -26,6 +27,18 @@ class _Slice:
 
     names: set[str] = field(default_factory=set)
     statements: set[Node] = field(default_factory=set)
+
+
+@dataclass(frozen=True)
+class _Before:
+    """Hidden state as a top-level statement finds it. Later changes do not matter to it."""
+
+    state: str
+    file: SourceFile
+    statement: Node
+
+    def may_follow(self, file: SourceFile, writer: Node) -> bool:
+        return file is not self.file or writer.span < self.statement.span
 
 
 class Linker:
@@ -45,7 +58,9 @@ class Linker:
                 continue
             self._needed.add(key)
             statements = list(self.changers.of(key))
-            if isinstance(key, tuple):
+            if isinstance(key, _Before):
+                statements = [s for s in self.changers.of(key.state) if key.may_follow(*s)]
+            elif isinstance(key, tuple):
                 file, name = key
                 self.slices.setdefault(file, _Slice()).names.add(name)
                 for statement in file.definers(name):
@@ -63,27 +78,38 @@ class Linker:
 
     def _needs_of(self, statement: Node, file: SourceFile) -> list[Key]:
         self.changers.refuse_reflection(statement, file)
-        needs: list[Key] = [(file, name) for name in sorted(statement.reads)]
+        self.changers.refuse_late_imports(statement, file)
+        _refuse_uncopyable(statement, file)
+        queried = {name for part in statement.walk() for name in purity.names_in_query(part)}
+        needs: list[Key] = [(file, name) for name in sorted(statement.reads | queried)]
+        runs_later = any(
+            part.kind in ("def", "lambda") or part.label == "generator" for part in statement.walk()
+        )
         members = statement.children[-1].children if statement.kind == "class" else [statement]
         for member in (m for m in members if m.kind in ("assign", "pass")):
             if annotation := re.findall(r"\w+", "".join(member.pieces)):  # it stayed text
-                postponed = "annotations" in file.binders
-                needs += [
-                    (file, word)
-                    for word in (["annotations"] if postponed else annotation)
-                    if file.definers(word)
-                ]
+                # A dataclass looks at what a postponed annotation names, too.
+                words = ["annotations", *annotation]
+                needs += [(file, word) for word in words if file.definers(word)]
         owners = {
             part.children[0]: part.label for part in statement.walk() if part.kind == "attribute"
         }
         for part in statement.walk():
             found = resolve(part, file) if part.kind in ("name", "attribute") else None
             if isinstance(found, Library) and part not in owners:
-                needs += sorted(purity.state_read(found.dotted))
+                states = purity.state_read(found.dotted)
+                if not runs_later:
+                    states.discard(purity.RANDOM)  # See below: what draws also changes it.
+                if not runs_later and purity.reads_at_once(found.dotted):
+                    states.discard(purity.FILES)
+                    needs.append(_Before(purity.FILES, file, statement))
+                needs += sorted(states)
             elif isinstance(module := getattr(found, "members", None), SourceFile):
                 used = {owners[part]} if part in owners else self._may_be_read(module)
                 self.members.setdefault(module, set()).update(used)
                 needs += [(module, name) for name in sorted(used)]
+        if (file, statement) in self.changers.of(purity.RANDOM):
+            needs.append(_Before(purity.RANDOM, file, statement))
         if statement.kind == "import" and not all(
             file.imported(module, attribute).file
             or module.partition(".")[0] in sys.stdlib_module_names
@@ -102,9 +128,10 @@ class Linker:
         return {name for name in module.binders if unnamed or name in named} | assigned
 
     def _stripped(self, statement: Node, file: SourceFile) -> Node:
-        """A function without the decorators that only speed it up or relax it."""
+        """A function without the decorators that only compile it or relax it."""
         decorators = statement.of_kind("decorator")
-        if not decorators or not all(is_transparent(d, file) for d in decorators):
+        plain = all(is_transparent(d, file) for d in decorators)
+        if not decorators or not plain or has_cache(statement, file):
             return statement
         count = len(decorators)
         pieces = (statement.pieces[count].split("\n")[-1], *statement.pieces[count + 1 :])
@@ -142,7 +169,9 @@ class Linker:
                 continue
             if statement.kind != "import":
                 self._keeps_order |= any(
-                    (file, statement) in self.changers.of(s) for s in ("<sys>", "<os>")
+                    (file, statement) in self.changers.of(state)
+                    for state in self._needed - {purity.RANDOM, purity.FILES}
+                    if isinstance(state, str)
                 )
                 self.module.copied.append(self._copy(self._stripped(statement, file), file))
                 continue
@@ -198,6 +227,25 @@ class Linker:
             text = _flattened(statement, self.module.mc).render(spell)
         trailing = re.compile(r"[ \t]*#.*").match(file.text, statement.span[1])
         return "\n".join([*statement.comments, text + (trailing[0] if trailing else "")])
+
+
+def _refuse_uncopyable(statement: Node, file: SourceFile) -> None:
+    """Functions of libraries are known by their names, and annotations are not copied."""
+    for decorator in statement.of_kind("decorator"):
+        if decorator.children[0].label == "register":
+            raise UnsupportedCode(
+                "this goes by an annotation, and those are not copied",
+                f"Name the type, as in `@{decorator.children[0].text}(float)`.",
+                decorator.place,
+            )
+    for target in statement.children[:-1] if statement.kind == "assign" else ():
+        found = resolve(target, file) if target.kind == "attribute" else None
+        if isinstance(found, Library) and found.dotted in HANDLERS:
+            raise UnsupportedCode(
+                f"`{target.text}` is replaced",
+                "Give your function a name of its own, or import the module and use subtangent.relax.",
+                target.place,
+            )
 
 
 def _flattened(node: Node, runtime: str) -> Node:

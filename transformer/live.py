@@ -13,7 +13,7 @@ import logging
 import sys
 import types
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -184,6 +184,20 @@ def _same_code(code: types.CodeType, text: str) -> bool:
     )
 
 
+@functools.lru_cache(maxsize=16)
+def _assigned_from_within(text: str) -> frozenset[str]:
+    """The names that a file declares `global` or `nonlocal`."""
+    declared = (ast.Global, ast.Nonlocal)
+    nodes = (node for function in _functions_in(text) for node in ast.walk(function))
+    found = "global" in text or "nonlocal" in text
+    return frozenset(
+        name
+        for node in (nodes if found else ())
+        if isinstance(node, declared)
+        for name in node.names
+    )
+
+
 def source_node(function: Any) -> Node:
     code = function.__code__
     linecache.checkcache(code.co_filename)
@@ -206,6 +220,10 @@ class Binding:
 
     #: what it relies on short of that: tests that a new value must pass too
     tests: set[Callable[[Any], bool]] = field(default_factory=set)
+
+    def can_take(self, value: Any) -> bool:
+        """Whether the generated code is still right with another value."""
+        return not self.relied_on and all(test(value) for test in self.tests)
 
 
 class Environment:
@@ -244,12 +262,15 @@ class Environment:
         return self.spellings[id(home), name]
 
     def reference(self, thing: Any) -> Reference | None:
+        is_cached = isinstance(thing, functools._lru_cache_wrapper)
         thing = inner_function(thing)
         if dotted := library_name(thing):
             return Library(dotted)
+        if isinstance(thing, types.FunctionType) and home_of(thing) == "dataclasses":
+            return None  # Its functions are known when they are called.
         if isinstance(thing, types.FunctionType):
             try:
-                return self.definition(thing)
+                return replace(self.definition(thing), is_cached=is_cached)
             except UnsupportedCode:
                 return None  # It needs no source unless a variable reaches it.
         if isinstance(thing, types.ModuleType) or type(thing).__module__.split(".")[0] not in (
@@ -328,8 +349,16 @@ class LiveScope:
             self.environment.spellings[key] = self.environment.bind(self, name, read)
         return self.environment.spellings[key]
 
+    def may_rebind(self, name: str) -> bool:
+        return name in self._assigned
+
+    @functools.cached_property
+    def _assigned(self) -> frozenset[str]:
+        lines = linecache.getlines(self.function.__code__.co_filename, self.function.__globals__)
+        return _assigned_from_within("".join(lines).lstrip("\ufeff"))
+
     def _passes(self, name: str, test: Callable[[Any], bool]) -> bool:
-        if not name.isidentifier():
+        if not name.isidentifier() or self.may_rebind(name):
             return False
         binding = self.environment.bindings[self.spell(name)]
         if passes := test(binding.value):

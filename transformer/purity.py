@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 
 import numpy as np
@@ -30,6 +31,21 @@ FRESH_METHODS = _words(
 #: Methods of those types that change nothing, but whose result may share memory with the object.
 VIEW_METHODS = _words(
     "diagonal get items keys ravel reshape squeeze swapaxes take transpose values"
+)
+
+#: Methods of tables and fitted models that leave them as they are; and those that write files.
+READING_METHODS = _words(
+    "boxplot corr describe head hist info plot predict predict_proba score tail to_latex "
+    "to_markdown to_numpy to_string"
+)
+WRITING_METHODS = _words("extractall to_csv to_excel to_json to_parquet to_pickle tofile")
+#: For each operator, the stem of the methods that a user's class may give it.
+OPERATORS = dict(
+    zip(
+        "+ - * / // % ** @ << >> & | ^ < <= > >= == != in ~".split(),
+        "add sub mul truediv floordiv mod pow matmul lshift rshift and or xor lt le gt ge eq ne "
+        "contains invert".split(),
+    )
 )
 
 #: Packages whose functions change their arguments only where the tables below say so.
@@ -68,7 +84,14 @@ _VIEWING = _words(
     "reshape rollaxis rot90 sliding_window_view split squeeze swapaxes transpose trim_zeros "
     "unstack vsplit"
 )
-_FILE_PACKAGES = _words("csv io json os pathlib pickle shutil sqlite3 subprocess tempfile")
+_FILE_PACKAGES = _words(
+    "csv gzip io json os pathlib pickle shutil sqlite3 subprocess tarfile tempfile zipfile"
+)
+#: SciPy's functions that draw from NumPy's global generator.
+_STOCHASTIC = _words(
+    "basinhopping differential_evolution dual_annealing kmeans kmeans2 quadratic_assignment rand "
+    "random_array rvs svds"
+)
 
 
 def package_of(dotted: str) -> str:
@@ -95,11 +118,15 @@ def state_read(dotted: str) -> set[str]:
         return set()
     if not is_trusted(dotted) and package != "builtins":
         if package in sys.stdlib_module_names:
-            own = [f"<{package}>"] * (package in ("decimal", "locale", "os", "sys"))
+            own = [f"<{package}>"] * (package in ("decimal", "locale", "os", "sys", "time"))
+            own += {"argparse": ["<sys>"], "time": ["<os>"]}.get(package, [])
             return {*own, *[FILES, "<os>"] * (package in _FILE_PACKAGES)}
-        return {f"<{package}>", RANDOM, FILES, "<os>", "<sys>"}
+        names_a_file = re.search("read|load|fetch|File|Store|Writer", dotted)
+        files = [FILES] * (package not in ("pandas", "sklearn") or bool(names_a_file))
+        return {f"<{package}>", RANDOM, *files, "<os>", "<sys>"}
     state = {f"<{package}>"}
-    if ("random" in parts and parts[-1] != "default_rng") or "stats" in parts:
+    draws = "random" in parts and parts[-1] != "default_rng"
+    if draws or "stats" in parts or parts[-1] in _STOCHASTIC:
         state.add(RANDOM)
     if (
         parts[-1].startswith(("load", "save", "open", "genfrom", "fromfile", "memmap"))
@@ -109,13 +136,20 @@ def state_read(dotted: str) -> set[str]:
     return state
 
 
+def reads_at_once(dotted: str) -> bool:
+    """Whether it has read its file by the time that it returns."""
+    return _last(dotted) in ("loadtxt", "genfromtxt", "fromfile") or _last(dotted).startswith(
+        "read_"
+    )
+
+
 def state_changed(dotted: str) -> set[str]:
     """The hidden state that a call of a library function may change."""
     state, last = state_read(dotted), _last(dotted)
     if not is_trusted(dotted):
         own = state & {f"<{package_of(dotted)}>"}
         return own if last.startswith("read_") else state - {"<os>", "<sys>"} | own
-    draws = "random" in dotted or last == "rvs"
+    draws = "random" in dotted or last in _STOCHASTIC
     writes = last.startswith(("save", "open", "memmap", "write"))
     return state & {*[RANDOM] * draws, *[FILES] * writes}
 
@@ -202,3 +236,10 @@ def makes_an_array(dotted: str, call: Node) -> bool:
     is_function = package_of(dotted) in ("numpy", "math") and _last(dotted).islower()
     is_maker = _last(dotted) in ("default_rng", "vectorize", "frompyfunc", "poly1d", "matrix")
     return is_function and not (may_share(dotted, call) or holds_objects or is_maker)
+
+
+def names_in_query(call: Node) -> list[str]:
+    """The names that pandas looks up in its caller, for a call such as `query("a > @limit")`."""
+    is_query = call.kind == "call" and call.children[0].label in ("query", "eval")
+    texts = [part.text for part in call.children[1:2] if is_query and part.kind != "name"]
+    return [name for text in texts for name in re.findall(r"@([^\W\d]\w*)", text)]

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from .syntax import Node
 
 #: Decorators that do not change what a function computes.
-TRANSPARENT = frozenset(
-    "subtangent.relax numba.jit numba.njit functools.cache functools.lru_cache".split()
-)
+CACHES = frozenset(["functools.cache", "functools.lru_cache"])
+TRANSPARENT = CACHES | {"subtangent.relax", "numba.jit", "numba.njit"}
 #: Modules whose functions have a rule or are refused. Their source is never transformed.
 LIBRARIES = frozenset(
     "builtins cmath copy functools itertools math numpy operator _operator random scipy "
@@ -29,6 +28,9 @@ class Scope(Hashable, Protocol):
 
     def default(self, definition: Definition, parameter: str) -> str:
         """Text for a parameter's default value in the generated module."""
+
+    def may_rebind(self, name: str) -> bool:
+        """Whether a function may assign it."""
 
     def is_data(self, name: str) -> bool:
         """Whether it is surely a number, text, an array or a built-in container of those."""
@@ -67,6 +69,8 @@ class Definition:
     scope: Scope
     name: str
     owner: Node | None = None
+    #: it keeps its results, so each is an object that outlives the call
+    is_cached: bool = field(default=False, compare=False)
 
     @property
     def parameters(self) -> list[Node]:
@@ -109,10 +113,19 @@ def resolve(node: Node, scope: Scope) -> Reference | None:
     return None
 
 
-def is_transparent(decorator: Node, scope: Scope) -> bool:
+def decorator_name(decorator: Node, scope: Scope) -> str:
+    """Its dotted name, if it is a library's."""
     value = decorator.children[0]
     found = resolve(value.children[0] if value.kind == "call" else value, scope)
-    return isinstance(found, Library) and found.dotted in TRANSPARENT
+    return found.dotted if isinstance(found, Library) else ""
+
+
+def is_transparent(decorator: Node, scope: Scope) -> bool:
+    return decorator_name(decorator, scope) in TRANSPARENT
+
+
+def has_cache(function: Node, scope: Scope) -> bool:
+    return any(decorator_name(part, scope) in CACHES for part in function.of_kind("decorator"))
 
 
 class Names:

@@ -198,7 +198,10 @@ def _only_reports(b: Builder, call: Node) -> bool:
 
 def _keep_effects(b: Builder, node: Node) -> None:
     """Lower just those parts of an expression that change something."""
-    if b.is_inert(node):
+    if inertness.may_run_a_getter(b, node):
+        _evaluate(b, node)
+        return
+    if b.is_inert(node) and not any(inertness.may_run_a_getter(b, part) for part in node.walk()):
         return
     found = b.callee(node) if node.kind == "call" else None
     # A library's function that is not known to change anything is taken to format its arguments.
@@ -239,7 +242,8 @@ def _dropped(b: Builder, statement: Node) -> None:
     """An assignment that nothing reads. Only now is it known what its names may stand for."""
     value = b.liveness.dropped[statement]
     is_alias = value.kind in ("name", "attribute", "subscript") and b.is_constant(value)
-    if not b.is_inert(value) or (is_alias and inertness.may_be_object(b, value)):
+    gets = any(inertness.may_run_a_getter(b, part) for part in value.walk())
+    if gets or not b.is_inert(value) or (is_alias and inertness.may_be_object(b, value)):
         b.analysis.kept.add(value)
         b.heap.version += 1
 

@@ -16,6 +16,14 @@ class Unrepresentable(Exception):
     """A 64-bit integer cannot hold what Python would have computed."""
 
 
+class NegativePower(Exception):
+    """A negative power of a whole number is a float to Python, and a whole number to Numba."""
+
+
+class InvertedTruth(Exception):
+    """~True is -2 to Python and False to NumPy, and Numba cannot tell them apart."""
+
+
 class SumOfTruths(Exception):
     """True + True is 2 to Python and True to NumPy, and Numba cannot tell them apart."""
 
@@ -89,7 +97,9 @@ def _multiply(x: Any, y: Any) -> Any:
 @overload(power)
 def _power(x: Any, y: Any) -> Any:
     def checked(x: int, y: int) -> Any:
-        if y < 0 or abs(float(x)) ** y > 4e18:
+        if y < 0:
+            raise NegativePower
+        if abs(float(x)) ** y > 4e18:
             raise Unrepresentable
         return x**y
 
@@ -99,6 +109,35 @@ def _power(x: Any, y: Any) -> Any:
 @overload(shift)
 def _shift(x: Any, y: Any) -> Any:
     return lambda x, y: multiply(x, power(2, y))
+
+
+def invert(x: Any) -> Any:
+    return ~x
+
+
+@overload(invert)
+def _invert(x: Any) -> Any:
+    def of_truth(x: bool) -> bool:
+        if x or not x:
+            raise InvertedTruth
+        return x
+
+    return of_truth if isinstance(x, types.Boolean) else lambda x: ~x
+
+
+def roundable(x: Any) -> Any:
+    """The argument of `int`, `round`, `math.floor` and the like."""
+    return x
+
+
+@overload(roundable)
+def _roundable(x: Any) -> Any:
+    def checked(x: float) -> float:
+        if not abs(x) < 4e18:
+            raise Unrepresentable
+        return x
+
+    return checked if isinstance(x, types.Float) else lambda x: x
 
 
 def backwards(items: Any) -> Any:

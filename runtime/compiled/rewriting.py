@@ -9,6 +9,7 @@ from __future__ import annotations
 import ast
 import builtins
 import copy
+import math
 import types
 from typing import Any
 
@@ -27,6 +28,8 @@ _CHECKED = {
     ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Pow: "power",
     ast.LShift: "shift",
 }  # fmt: skip
+_IDIOMS = ("arange", "backwards", "invert", "linspace", "roundable", "unshared")
+_ROUNDING = (int, round, math.floor, math.ceil, math.trunc)
 _JOINING = ("concatenate", "stack", "hstack", "vstack", "column_stack")
 #: What only checks or notes a type that compiled code does not have.
 _PASSING = ("as_int", "as_double", "as_bool", "as_numpy_bool", "items", "operand", "receiver")
@@ -42,10 +45,7 @@ INJECTED = {
         "elemental": steps.elemental,
         "real": containers.real_part,
         "imag": containers.imaginary_part,
-        **{
-            name: getattr(idioms, name)
-            for name in (*_CHECKED.values(), "arange", "backwards", "linspace", "unshared")
-        },
+        **{name: getattr(idioms, name) for name in (*_CHECKED.values(), *_IDIOMS)},
     }.items()
 }
 
@@ -147,9 +147,8 @@ class Rewriter(ast.NodeTransformer):
         return _call(_CHECKED[type(node.op)], node.left, node.right)
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> Any:
-        if isinstance(node.op, ast.Invert):  # ~True is -2 to Python
-            self.doubts.add("`~`")
-        return self.generic_visit(node)
+        self.generic_visit(node)
+        return _call("invert", node.operand) if isinstance(node.op, ast.Invert) else node
 
     def visit_Compare(self, node: ast.Compare) -> Any:
         compares_identity = any(isinstance(operator, ast.Is | ast.IsNot) for operator in node.ops)
@@ -214,6 +213,10 @@ class Rewriter(ast.NodeTransformer):
             else getattr(node.func, "attr", "")
         )
         self.generic_visit(node)
+        if callee is round and len(node.args) + len(node.keywords) > 1:
+            raise BackendError("Numba does not round to digits as Python does")
+        if any(callee is known for known in _ROUNDING) and count == 1:
+            node.args = [_call("roundable", node.args[0])]
         if callee is reversed and count == 1:
             return _call("backwards", node.args[0])
         if (callee is np.linspace or callee is np.arange) and count in (2, 3):

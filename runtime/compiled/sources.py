@@ -14,8 +14,8 @@ import numpy as np
 
 from ..errors import BackendError
 from ..libraries import inner_function, is_library
+from ..mentions import mentions
 from ..places import GENERATED
-from ..reach import mentions
 from ..values import closure_of
 from .jit import inner
 from .rewriting import INJECTED, Rewriter, is_runtime

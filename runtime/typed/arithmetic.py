@@ -20,6 +20,8 @@ from ..values import (
     DOUBLE,
     FLOATS,
     PYTHON_FLOAT,
+    InArray,
+    Overwritten,
     Value,
     ValueArray,
     as_dtypes,
@@ -94,6 +96,10 @@ def _on_sequences(tape: Tape, step: Step, x: Any, y: Any) -> Any:
 
 def declare_in_place(name: str, update: Step, typed_step: Step, plain: Callable[..., Any]) -> None:
     def typed(tape: Tape, target: Any, x: Any) -> Any:
+        if type(target) is Value and type(target.types) is InArray and not tape.arms:
+            result = typed_step(tape, target.retyped(as_dtypes(target.types)), x)
+            target.types = Overwritten([object])
+            return result.retyped(InArray(result.types)) if type(result) is Value else result
         if type(target) is Value or type(target) in _NUMBERS:
             return typed_step(tape, target, x)
         if not holds_values((target, x)):

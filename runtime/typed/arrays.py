@@ -48,8 +48,11 @@ def declare_product(name: str, plain: Callable[..., Any]) -> None:
             result = run(tape, steps.minimum, kinds, [result, 1.0])
         end(tape, start)
         if tables and isinstance(result, ValueArray):
-            operand(tables[0].iloc[:, 0])  # The result has the labels of its rows.
-            return result.view(Column)
+            column: Any = result.view(Column)
+            column.labels = operand(tables[0].iloc[:, 0]).labels  # those of its rows
+            return column
+        if type(result) is ValueArray and not result.flags.c_contiguous:
+            return result.copy("C")
         return result
 
     declare(name, step, typed)
@@ -65,6 +68,9 @@ def _dense(x: Any) -> Any:
 
 def diff(tape: Tape, x: Any, order: int, axis: int) -> Any:
     data = asarray(operand(x))
+    if order == 0:
+        end(tape, begin(tape))
+        return x
     if np.bool_ not in types_of(data):
         return run(
             tape, routines.diff, as_run(np.subtract)(tape, data, data), [data], (order, axis)

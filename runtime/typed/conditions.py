@@ -19,6 +19,7 @@ from ..values import (
     DOUBLE,
     FLOATS,
     Column,
+    InArray,
     Types,
     Value,
     ValueArray,
@@ -131,6 +132,8 @@ def choose(tape: Tape, condition: Any, x: Any, y: Any, kinds: Types | None = Non
 def where(tape: Tape, condition: Any, x: Any, y: Any) -> Any:
     kinds = as_run(_where_of_numbers, True)(tape, operand(x), operand(y))
     result = choose(tape, condition, x, y, kinds)
+    if type(result) is Value:
+        return result.retyped(InArray(result.types))
     return result.view(ValueArray) if type(result) is Column else result
 
 

@@ -13,6 +13,8 @@ from ..values import (
     Column,
     Types,
     ValueArray,
+    laid_out_like,
+    shared_labels,
 )
 from .nonfinite import (
     may_be_nan,
@@ -31,9 +33,14 @@ def untyped(x: Any) -> Any:
 
 
 def run(tape: Tape, step: Step, kinds: Types, operands: list[Any], options: Any = ()) -> Any:
-    labelled = any(type(x) is Column for x in operands)
+    columns = [x for x in operands if type(x) is Column]
+    labels = shared_labels(columns) if columns else None
     result = step(tape, *map(untyped, operands), *options)
-    result = typed_result(result, kinds, Column if labelled else ValueArray)
+    result = typed_result(result, kinds, Column if columns else ValueArray)
+    if type(result) is Column:
+        result.labels = labels
+    elif type(result) is ValueArray:
+        result = laid_out_like(operands, result)
     if tape.nans and any(may_be_nan(tape, x) for x in operands):
         note_nans(tape, result)
     return result

@@ -105,6 +105,17 @@ def folded(plain: Callable[..., Any], exact: bool = False) -> Typing:
     return typing
 
 
+def of_integral(tape: Tape, y: Any, x: Any) -> Types:
+    if np.bool_ in as_dtypes(types_of(y)):
+        raise ambiguous("np.trapezoid adds conditions")
+    return FLOATS
+
+
+def of_solution(tape: Tape, matrix: Any, x: Any) -> Types:
+    tape.note_system(matrix)
+    return DOUBLE
+
+
 def of_spread(tape: Tape, x: Any) -> Types:
     if type(x) is Column:
         raise refuse_labels("gives its variance")
@@ -138,7 +149,9 @@ def typed_result(result: Any, kinds: Types, sort: type = ValueArray) -> Any:
         if isinstance(result, float) and np.float64 not in dtypes and math.isfinite(result):
             return min(kinds, key=str)(result)
         return result
-    return converted(result, as_dtypes(kinds), sort) if result.dtype == object else result
+    if result.dtype != object:
+        return result
+    return converted(np.asarray(result, order="C"), as_dtypes(kinds), sort)
 
 
 def is_array(x: Any) -> bool:

@@ -29,8 +29,10 @@ from .results import (
     as_run,
     either,
     folded,
+    of_integral,
     of_inversion,
     of_reciprocal,
+    of_solution,
     of_spread,
     transcendental,
 )
@@ -73,17 +75,12 @@ def _declare_all() -> None:
     declare_step("require", steps.require, either)
     for name in ("arrhenius", "lmtd", "logaddexp"):
         declare_step(name, getattr(steps, name), any_float, 2)
-    for name, count in {
-        "heaviside": 1,
-        "hypot": 2,
-        "log_base": 2,
-        "norm": 1,
-        "trapezoid": 2,
-    }.items():
+    for name, count in {"heaviside": 1, "hypot": 2, "log_base": 2, "norm": 1}.items():
         declare_step(name, routines.ROUTINES[name], any_float, count)
+    declare_step("trapezoid", routines.trapezoid, of_integral, 2)
     declare_step("logsumexp", steps.logsumexp, any_float)
     declare_step("mean", routines.mean, lambda tape, x: DOUBLE)
-    declare_step("solve", routines.solve, lambda tape, a, b: DOUBLE, 2)
+    declare_step("solve", routines.solve, of_solution, 2)
     declare_step("var", routines.var, of_spread)
     declare_step("std", routines.std, of_spread)
     declare_step("remainder", routines.remainder, as_run(operator.mod), 2)
