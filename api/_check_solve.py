@@ -88,8 +88,9 @@ def _confirm_ruled_out(x: Floats, problem: Problem, originals: Originals, bound:
     if not ((low <= values) & (values <= high) & np.isfinite(values)).all():
         return
     engine, at = objective.relaxed._engine, Box(x, x, x, objective.shapes)
-    error, _ = rounding_error(engine.state().program, at, objective.constants)
-    if error is not None and not sign * found[0] + np.max(error) < bound:
+    error, ours = rounding_error(engine.state().program, at, objective.constants)
+    # Where our own sweep has no value, there is no rounding to speak of.
+    if ours is not None and not sign * found[0] + np.max(error) < bound:
         return
     claim = (
         "no point is feasible" if bound == np.inf else f"nothing is better than {sign * bound!r}"

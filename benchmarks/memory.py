@@ -28,22 +28,25 @@ def peak_megabytes():
 
 
 def prepared(case, size):
-    """The call to measure, and the relaxed function if there is one."""
+    """The call to measure, and the relaxed function if there is one.
+
+    The check is off, since at these sizes the function takes seconds in plain Python.
+    """
     import monte_carlo
     import paper
 
     if case == "adjoint":
-        f = subtangent.relax(paper.f).using("compiled")
+        f = subtangent.relax(paper.f, check=False).using("compiled")
         f.adjoint([1.0], [1.0], [1.0])
         lower = np.random.default_rng(0).uniform(1, 2, size)
         given = lower + 0.4, lower, lower + 1
         return lambda: f.adjoint(*given), f
     if case == "steps":
-        f = subtangent.relax(stepping).using("compiled")
+        f = subtangent.relax(stepping, check=False).using("compiled")
         return lambda: f.adjoint([0.5, 1.0], [0.4, 0.9], [0.6, 1.1], steps=size), f
     noise, p = np.random.default_rng(0).standard_normal((size, 1000)), np.ones(1000)
     if case == "gradient":
-        f = subtangent.relax(monte_carlo.expectation).using("compiled")
+        f = subtangent.relax(monte_carlo.expectation, check=False).using("compiled")
         return lambda: f.gradient(p, noise=noise), f
     marks = types.ModuleType("marks")
     marks.checkpoint = numba.njit(lambda items: items)

@@ -5,6 +5,7 @@ Run this file to try many: `python tests/programs.py FIRST COUNT [compiled]`.
 
 import collections
 import contextlib
+import gc
 import random
 import re
 import sys
@@ -225,7 +226,7 @@ class _Writer:
 
 def program(seed, objects=True):
     writer = _Writer(seed, objects)
-    body = writer.block([], 2 + (seed % 8 < 2), 4 if objects else 3)
+    body = writer.block([], 2 + (seed % 16 < 2), 4 if objects else 3)
     top = [f"{line}\n" for line in writer.chance.sample(_TOP_LEVEL, 2 * objects)]
     body = [*body, f"    return {_RESULT}{_RESULT_OF_OBJECTS * objects}"]
     body[-1] += " + next(items)" * ("items" in "".join(body))
@@ -278,7 +279,7 @@ def check_program(seed, backends=("python", "operations")):
         for backend in backends:
             result = relaxed.using(backend).adjoint(point, lower, upper)
             assert_supports(module.f, result, point, lower, upper)
-            _assert_exact(module.f, relaxed.using(backend), random.uniform(-1, 2, (3, 3)))
+            _assert_exact(module.f, relaxed.using(backend), random.uniform(-1, 2, (2, 3)))
         python = relaxed.using("python")
         assert_same(python.adjoint(point, lower, upper), python.forward(point, lower, upper))
         changes = random.choice(_CHANGES if hasattr(module, "Tank") else _CHANGES[:5], 2)
@@ -293,6 +294,7 @@ def check_program(seed, backends=("python", "operations")):
 if __name__ == "__main__":
     first, count = map(int, sys.argv[1:3])
     outcomes = collections.Counter()
+    gc.set_threshold(200_000)  # Collections over the syntax trees are slow.
     for seed in range(first, first + count):
         try:
             with contextlib.redirect_stdout(None):

@@ -6,6 +6,8 @@ import time
 
 import numpy as np
 import pytest
+import scipy.linalg
+import scipy.special
 from conftest import on_every_backend
 from expressions import module_from
 
@@ -73,6 +75,14 @@ def test_the_message_has_the_point_both_values_and_the_line(misread):
 def test_a_narrow_arm_is_reached(condition, misread):
     with pytest.raises(subtangent.MismatchError):
         subtangent.relax(misread(condition)).bounds(*BOX[1:])
+
+
+def test_the_narrow_side_of_a_maximum_is_reached(misread):
+    def f(x):
+        return max(0.0, 1e-4 - abs(x[0] - 0.3)) * np.full(1, x[1] - 5)[0]
+
+    with pytest.raises(subtangent.MismatchError):
+        subtangent.relax(f).bounds(*BOX[1:])
 
 
 def test_a_wider_box_is_checked_again(misread):
@@ -185,6 +195,9 @@ HARMLESS = {
         lambda x: np.linalg.solve(np.array([[1, 1], [1, 1 + 1e-10]]), x[0] * np.ones(2))[1],
         [0.1], [1],
     ),
+    "Hilbert matrix": (lambda x: np.linalg.solve(scipy.linalg.hilbert(10), x)[3], [0.0] * 10, 1),
+    "underflow": (lambda x: scipy.special.expit(x), -740, -730),
+    "terms that cancel": (lambda x: np.sqrt(abs(x**3 - x * x * x)), 0.1, 1),
     "raises at some points": (_penalty, [-1, -1], [1, 1]),
     "no bounds": (lambda x: np.arctan(x), -np.inf, np.inf),
 }  # fmt: skip

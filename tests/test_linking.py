@@ -75,6 +75,28 @@ CASES = {
         "import os\nos.environ['LINKED'] = '3'\nK = float(os.getenv('LINKED'))", "K * x[0]"
     ),
     "file": ("np.savetxt('w.txt', 2 * W)\nV = np.loadtxt('w.txt')", "V @ x"),
+    "cached object": (
+        "import functools\n@functools.cache\ndef settings(): return {'k': 1.0}\n"
+        "settings()['k'] = 3.0",
+        "settings()['k'] * x[0]",
+    ),
+    "generator with effects": (
+        "def steps():\n    W[0] += 1\n    yield 0\nit = steps()\n(a,) = it", "W @ x"
+    ),
+    "helper uses up an iterator": (
+        "it = iter([1.0, 2.0])\ndef skip(items): return 1.0 in items\nskip(it)\nK = next(it)",
+        "K * x[0]",
+    ),
+    "operator with effects": (
+        "class Unit:\n    def __rshift__(self, other): W[0] += 1\nunit = Unit()\nunit >> unit",
+        "W @ x",
+    ),
+    "SciPy draws": (
+        "from scipy.cluster.vq import kmeans2\nnp.random.seed(0)\n"
+        "K = kmeans2(np.arange(99.0), 9, minit='points')[0][0]",
+        "K * x[0]",
+    ),
+    "method writes a file": ("(3 * W).tofile('v.txt', ' ')\nV = np.loadtxt('v.txt')", "V @ x"),
     "names like ours": (
         "def f_tangent(v): return 2 * v\ndef g_tangent(v): return 3 * v\ndef g(v): return v\n"
         "mc = tape = f_forward_sweep = 2.0",
@@ -131,6 +153,24 @@ axes.plot(grid, W)
 plt.show()"""
     source = project(script, "cost(x)")[1]
     assert [word for word in ("print", "minimize", "grid", "plt") if word in source] == []
+
+
+def test_results_that_a_script_saves_are_left_out(project, folder):
+    folder.write("data.txt", "1 2")
+    source = project("V = np.loadtxt('data.txt')\nnp.savetxt('results.txt', V)", "V @ x")[1]
+    assert "data.txt" in source and "results.txt" not in source
+
+
+@pytest.mark.parametrize(
+    ("top", "reason"),
+    [
+        ("def tune():\n    import lib\n    lib.K = 3.0\ntune()", "would not find its copy"),
+        ("np.exp = np.sin", "is replaced"),
+    ],
+)
+def test_what_a_copy_cannot_do(top, reason, project):
+    with pytest.raises(subtangent.UnsupportedCode, match=reason):
+        project(top, "np.exp(x[0]) * lib.K")
 
 
 @pytest.mark.parametrize(

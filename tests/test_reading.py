@@ -219,6 +219,49 @@ def test_where_a_column_is_no_array(text):
         subtangent.relax(module_from(source).f, check=False).bounds([0, 0, 0], 1)
 
 
+def test_a_filtered_column():
+    table = pd.DataFrame({"t": [1.0, 2.0, 4.0], "y": [3.0, 5.0, 6.0]})
+    late = table[table.t > 1]
+
+    def misfit(x):
+        residuals = x[0] * late.t + x[1] - late.y
+        return np.sum(residuals**2) + residuals.to_numpy()[0] * residuals.values[1]
+
+    assert_exact(misfit, subtangent.relax(misfit, check=False))
+
+
+def test_looking_at_a_constant_runs_none_of_its_code():
+    class Touchy(type):
+        def __getattr__(cls, name):
+            raise RuntimeError(name)
+
+    class Settings(metaclass=Touchy):
+        gain = 2.0
+
+        def __getattr__(self, name):
+            raise RuntimeError(name)
+
+    settings = Settings()
+    relaxed = subtangent.relax(lambda x: settings.gain * x, check=False)
+    assert relaxed.using("operations").bounds(0, 1) == (0, 2)
+
+
+def test_a_helper_assigns_a_captured_name():
+    gain = 1.0
+
+    def set_gain(value):
+        nonlocal gain
+        gain = value
+
+    def f(x):
+        set_gain(2.0)
+        first = gain * x[0]
+        set_gain(3.0)
+        return first + gain * x[1]
+
+    assert_exact(f, subtangent.relax(f, check=False))
+
+
 def test_a_method_that_is_never_called_is_not_watched():
     class Problem:
         def evaluate(self, x):

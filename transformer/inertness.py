@@ -18,7 +18,7 @@ def is_inert(b: Builder, node: Node) -> bool:
 
 
 def may_run_a_getter(b: Builder, node: Node) -> bool:
-    """Whether it reads from an object of unknown code, such as a defaultdict, and so may change it."""
+    """Whether it reads from what unknown code made, such as a defaultdict, and may change it."""
     is_read = node.kind in ("attribute", "subscript")
     return is_read and b.is_constant(node) and may_be_foreign(b, node.children[0])
 

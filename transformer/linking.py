@@ -232,10 +232,12 @@ class Linker:
 def _refuse_uncopyable(statement: Node, file: SourceFile) -> None:
     """Functions of libraries are known by their names, and annotations are not copied."""
     for decorator in statement.of_kind("decorator"):
-        if decorator.children[0].label == "register":
+        written = decorator.children[0]
+        dispatches = "singledispatch" in file.text and not resolve(written, file)
+        if written.kind == "attribute" and written.label == "register" and dispatches:
             raise UnsupportedCode(
                 "this goes by an annotation, and those are not copied",
-                f"Name the type, as in `@{decorator.children[0].text}(float)`.",
+                f"Name the type, as in `@{written.text}(float)`.",
                 decorator.place,
             )
     for target in statement.children[:-1] if statement.kind == "assign" else ():
@@ -243,7 +245,7 @@ def _refuse_uncopyable(statement: Node, file: SourceFile) -> None:
         if isinstance(found, Library) and found.dotted in HANDLERS:
             raise UnsupportedCode(
                 f"`{target.text}` is replaced",
-                "Give your function a name of its own, or import the module and use subtangent.relax.",
+                "Give your function a name of its own, or use subtangent.relax.",
                 target.place,
             )
 
