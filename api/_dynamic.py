@@ -14,13 +14,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .runtime import steps
+from .runtime.columns import Column
 from .runtime.conversions import cast, constant, widen
 from .runtime.errors import UnsupportedCode
 from .runtime.libraries import home_of, inner_function, is_library
 from .runtime.operands import operand
 from .runtime.reverse import pull_back
 from .runtime.tapes import AdjointTape, Tape
-from .runtime.values import Column, Undecided, Value, closure_of, converted, holds_values, parts
+from .runtime.values import Undecided, Value, closure_of, converted, holds_values, parts
 
 _PLAIN = (Value, float, int, bool, str, types.NoneType, list, tuple, dict)
 _CONTAINERS = (collections.deque, collections.OrderedDict, collections.defaultdict)

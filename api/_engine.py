@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import inspect
 import math
@@ -339,10 +338,12 @@ class Engine:
             self._compare_with_python(state, compiled, mode, box, constants, rows)
             # At one point, an arm or a `max` may hide what is in doubt.
             for x in _around(box) if compiled.sources.doubts and not compiled.confirmations else ():
-                with contextlib.suppress(DomainError, ArithmeticError, RuntimeError):
-                    if there := compiled.run(entry_point, x, x, x, lengths, given):
-                        at = Box(x, x, x, box.shapes)
-                        self._compare_with_python(state, compiled, mode, at, constants, there)
+                try:
+                    there = compiled.run(entry_point, x, x, x, lengths, given)
+                except Exception:  # It claims nothing about this point.
+                    continue
+                at = Box(x, x, x, box.shapes)
+                self._compare_with_python(state, compiled, mode, at, constants, there)
             compiled.confirm(key, given)
         if ranks == (1,) and self._are_defaults(constants):
             state.shortcuts[mode] = lambda x, low, high: (

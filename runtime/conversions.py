@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from .columns import Column, refuse_labels
 from .errors import UnsupportedCode
 from .values import (
     DOUBLE,
     PYTHON_FLOAT,
-    Column,
     InArray,
     Types,
     Undecided,
@@ -21,7 +21,6 @@ from .values import (
     converted,
     holds_values,
     parts,
-    refuse_labels,
     types_of,
 )
 

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from .columns import Column, refuse_labels
 from .conversions import asarray
 from .errors import UnsupportedCode
 from .libraries import home_of
-from .values import Column, Value, ValueArray, converted, holds_values, number, refuse_labels
+from .values import Value, ValueArray, converted, holds_values, number
 
 _PLAIN = frozenset([Value, float, int, bool, np.float64, np.ndarray, ValueArray, Column])
 _OPERATORS = "add sub mul truediv floordiv mod pow matmul and or xor".split()

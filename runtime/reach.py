@@ -25,6 +25,7 @@ from typing import Any
 
 import numpy as np
 
+from .columns import Column
 from .holders import (
     MISSING,
     AllAttributes,
@@ -38,7 +39,7 @@ from .holders import (
 )
 from .libraries import home_of, inner_function, is_library, is_library_module
 from .mentions import mentions
-from .values import Column, Value, ValueArray
+from .values import Value, ValueArray
 
 #: Values that never change, and that are equal only if they are alike.
 ATOMS = (

@@ -111,15 +111,18 @@ class Value:
             self.types = wanted
         if self.types == wanted and type(self.types) is type(wanted):
             return self
+        return self._twin(wanted)
+
+    def _twin(self, wanted: Types) -> Value:
         twin = Value(self.relaxation, self.link)
         twin.types, twin.origin = wanted, identity(self)
         return twin
 
     def copy(self) -> Value:
-        return self
+        return self._twin(self.types) if type(self.types) is InArray else self
 
     def __deepcopy__(self, memo: object) -> Value:
-        return self
+        return self.copy()
 
     def item(self) -> Value:
         return self.retyped(frozenset(type(kind(1).item()) for kind in as_dtypes(self.types)))
@@ -177,13 +180,10 @@ class ValueArray(np.ndarray[Any, Any]):
             if type(part) is not np.ndarray or part.dtype != object:
                 return part
             if not np.may_share_memory(part, _untyped(self)):
-                made = converted(part, self.types if alone else None, type(self))
-            else:
-                made = part.view(type(self))
-                made.types = self.types
-            if type(made) is Column:  # Some functions move the labels too, and some drop them.
-                made.labels = np.array([object()])
-            return made
+                return converted(part, self.types if alone else None, type(self))
+            view = part.view(type(self))
+            view.types = self.types
+            return view
 
         return typed(result)
 
@@ -201,56 +201,6 @@ def _untyped(thing: Any) -> Any:
     if type(thing) in (list, tuple):
         return type(thing)(map(_untyped, thing))
     return thing.view(np.ndarray) if isinstance(thing, ValueArray) else thing
-
-
-class Column(ValueArray):
-    """Stands for a pandas column, as far as its labels change nothing."""
-
-    #: None for 0, 1, 2...
-    labels: Any = None
-
-    def __array_finalize__(self, source: Any) -> None:
-        super().__array_finalize__(source)
-        self.labels = getattr(source, "labels", None)
-
-    def _position(self, index: Any) -> Any:
-        if self.labels is not None or not isinstance(index, int | np.integer):
-            raise refuse_labels("is indexed by its labels, or sliced")
-        return index
-
-    def __getitem__(self, index: Any) -> Any:
-        return super().__getitem__(self._position(index))
-
-    def __setitem__(self, index: Any, value: Any) -> None:
-        super().__setitem__(index if index is ... else self._position(index), value)
-
-    def __iter__(self) -> Any:
-        return iter(self.values)
-
-    def to_numpy(self) -> Any:
-        return self.view(ValueArray)
-
-    values = property(to_numpy)
-
-    def __getattr__(self, name: str) -> Any:
-        if name[0] != "_" and hasattr(sys.modules["pandas"].Series, name):
-            raise refuse_labels(f"is asked for `.{name}`")
-        raise AttributeError(name)
-
-
-def shared_labels(columns: list[Column]) -> Any:
-    """The labels of columns that are combined. pandas would align ones that differ."""
-    first, *others = columns
-    if any(x.shape != first.shape or not np.array_equal(x.labels, first.labels) for x in others):
-        raise refuse_labels("meets one with other labels")
-    return first.labels
-
-
-def refuse_labels(what: str) -> UnsupportedCode:
-    return UnsupportedCode(
-        f"a pandas object {what}, where its meaning differs from an array's",
-        "Convert it with .to_numpy() before it meets a variable.",
-    )
 
 
 def _as_python(x: Any) -> Any:

@@ -11,8 +11,8 @@ from ..runtime.errors import UnsupportedCode
 from . import inertness
 from .activity import ACTIVE, CONSTANT, MIXED, OUTSIDE, Fact, Facts, Site
 from .code import Code, Plain, Step
-from .effects import Effects
 from .flow import Liveness
+from .origins import Effects
 from .references import Definition, Library, Method, Reference, identifiers, resolve
 from .syntax import Node
 

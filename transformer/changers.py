@@ -7,8 +7,10 @@ from collections.abc import Iterable
 
 from ..runtime.errors import UnsupportedCode
 from . import purity
-from .effects import ARGUMENTS, EffectAnalysis, Effects, Key, Origin, changed_directly, deep
+from .assignments import changed_directly
+from .effects import EffectAnalysis
 from .files import Project, SourceFile
+from .origins import ARGUMENTS, Effects, Key, Origin, deep
 from .references import Definition, Library, resolve
 from .syntax import Node
 

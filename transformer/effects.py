@@ -1,16 +1,15 @@
 """What a piece of code may change, judged from its text. What is unknown may change all it gets.
 
-The analysis ignores the order of statements. It follows where objects come from: an *origin* is
-an outer name, the function's arguments as one, or a library's hidden state.
+The analysis ignores the order of statements. It follows the origins of objects.
 """
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
 
 from . import purity
+from .assignments import bindings_in, only_report
+from .origins import ARGUMENTS, Effects, Key, Origin, Origins, Sharing, any_of
 from .purity import FRESH_METHODS, MUTATING_METHODS, VIEW_METHODS
 from .references import (
     Definition,
@@ -22,67 +21,7 @@ from .references import (
     is_transparent,
     resolve,
 )
-from .syntax import Node, root_name, target_names, target_stores
-
-#: A scope and a name in it, `ARGUMENTS`, or a hidden state such as "<random>".
-Key = Hashable
-ARGUMENTS: Key = "arguments"
-#: A key, and whether all that its object holds is meant too.
-Origin = tuple[Key, bool]
-Origins = frozenset[Origin]
-
-
-def deep(origins: Iterable[Origin]) -> Origins:
-    return frozenset((key, True) for key, _ in origins)
-
-
-class Sharing(NamedTuple):
-    """What a value may be, or be a view of; and what it may hold."""
-
-    same: Origins = frozenset()
-    held: Origins = frozenset()
-
-    def everything(self) -> Origins:
-        return deep(self.same | self.held)
-
-    def union(self, *others: Sharing) -> Sharing:
-        return Sharing(
-            self.same.union(*(other.same for other in others)),
-            self.held.union(*(other.held for other in others)),
-        )
-
-
-def _any_of(origins: Origins) -> Sharing:
-    return Sharing(origins, origins)
-
-
-@dataclass
-class Effects:
-    changed: set[Origin] = field(default_factory=set)
-    #: what may be put into an object that is changed
-    stored: set[Origin] = field(default_factory=set)
-    #: outer names that are assigned, or whose attributes are
-    rebound: set[Key] = field(default_factory=set)
-    #: what may be called, or hold something that is
-    called: set[Origin] = field(default_factory=set)
-    #: what is looped over, and so used up if it is an iterator
-    iterated: set[Origin] = field(default_factory=set)
-    #: what such a call may be given, and the user's functions that are called by name
-    given: set[Origin] = field(default_factory=set)
-    ran: set[Definition] = field(default_factory=set)
-    #: of a top-level statement: the names that it assigns
-    binds: set[Key] = field(default_factory=set)
-    #: of a function: its result. Of a top-level statement: the values that it assigns
-    result: Sharing = field(default_factory=Sharing)
-    #: it yields, or calls what is not known
-    unsure: bool = False
-    raises: bool = False
-    #: it takes a method of an argument for that of a list, a dict or an array
-    trusts_methods: bool = False
-    makes_iterators: bool = False
-
-    def is_pure(self) -> bool:
-        return not (self.changed or self.called or self.rebound or self.unsure)
+from .syntax import Node, root_name, target_names
 
 
 class _Impure(Exception):
@@ -138,40 +77,6 @@ def _kept(values: Iterable[Node]) -> list[Node]:
     return [*values, *inner]
 
 
-def bindings_in(parts: Iterable[Node]) -> list[tuple[Node, Node, bool]]:
-    """Each target with its source, and whether it gets an item of that."""
-    found = []
-    for part in parts:
-        if part.kind == "assign":
-            found += [(target, part.children[-1], False) for target in part.children[:-1]]
-        elif part.kind in ("walrus", "for", "clause_for"):
-            found.append((part.children[0], part.children[1], part.kind != "walrus"))
-        elif part.kind in ("with", "match", "try"):
-            sources = [child for child in part.children if child.kind not in ("block", "binding")]
-            names = [inner.children[0] for inner in part.walk(False) if inner.kind == "binding"]
-            found += [(name, source, True) for name in names for source in sources]
-    return found
-
-
-def only_report(bindings: Sequence[tuple[Node, Node, bool]], scope: Scope) -> set[str]:
-    """The names that only ever hold a figure, a logger or the like."""
-    reporting: set[str] = set()
-    for _ in range(3):  # as in fig = plt.figure(); ax = fig.add_subplot(); line = ax.plot()
-        verdicts: dict[str, bool] = {}
-        for target, source, _ in bindings:
-            callee = source.children[0] if source.kind == "call" else source
-            found = resolve(callee, scope) if source.kind == "call" else None
-            made = (
-                isinstance(found, Library) and purity.package_of(found.dotted) in purity.REPORTING
-            )
-            for name in target_names(target):
-                verdicts[name] = verdicts.get(name, True) and (
-                    made or root_name(callee) in reporting
-                )
-        reporting = {name for name, verdict in verdicts.items() if verdict}
-    return reporting
-
-
 class _Walker:
     """The effects of one function, with those nested in it, or of one top-level statement."""
 
@@ -199,7 +104,7 @@ class _Walker:
         self.anything |= {((scope, name), True) for name in body.reads - self.own if function}
         for part in inner if function else ():
             for parameter in part.of_kind("parameter"):
-                self.names[parameter.label] = _any_of(self.anything)
+                self.names[parameter.label] = any_of(self.anything)
         unsure = {
             name
             for target, source, _ in self.bindings
@@ -311,10 +216,10 @@ class _Walker:
     def _library(self, dotted: str) -> Sharing:
         if purity.is_trusted(dotted) or purity.package_of(dotted) == "builtins":
             return Sharing()
-        return _any_of(frozenset((state, True) for state in purity.state_changed(dotted)))
+        return any_of(frozenset((state, True) for state in purity.state_changed(dotted)))
 
     def _part(self, whole: Sharing) -> Sharing:
-        return _any_of(whole.everything() | self.effects.stored)
+        return any_of(whole.everything() | self.effects.stored)
 
     def value(self, node: Node) -> Sharing:
         if node not in self.values:
@@ -338,7 +243,7 @@ class _Walker:
             is_number = root_name(owner) in self.arrays or node.label in ("shape", "size", "ndim")
             return Sharing() if is_number else self._part(self.value(owner))
         if node.kind == "lambda":
-            return _any_of(self.anything | self._effects_of_lambda(node))
+            return any_of(self.anything | self._effects_of_lambda(node))
         parts = Sharing().union(*map(self.value, node.children))
         if node.kind in ("conditional", "boolean", "keyword", "walrus"):
             return parts
@@ -409,7 +314,7 @@ class _Walker:
         if callee.kind == "attribute":
             return self._method_call(node)
         if self.function and (callee.kind == "lambda" or callee.label in self.functions):
-            return _any_of(self.anything)  # Its body is a part of this function's.
+            return any_of(self.anything)  # Its body is a part of this function's.
         return self._unknown_call(node.children)
 
     def _user_call(self, function: Definition, arguments: Sequence[Node], callee: Node) -> Sharing:
@@ -419,7 +324,7 @@ class _Walker:
         inner, effects = self.analysis.of_function(function), self.effects
         if inner is None:
             self.recursive = self.recursive.union(given)
-            return _any_of(self.anything)
+            return any_of(self.anything)
 
         def seen_here(origins: Iterable[Origin]) -> Origins:
             found: set[Origin] = set()
@@ -447,7 +352,7 @@ class _Walker:
             return result
         if function.is_cached:  # Its cache is a part of it, as its defaults are.
             effects.changed.add(((function, "defaults"), False))
-            result = result.union(_any_of(frozenset([((function, "defaults"), True)])))
+            result = result.union(any_of(frozenset([((function, "defaults"), True)])))
         if any(part.kind == "yield" for part in function.node.children[-1].walk(False)):
             result = result.union(Sharing(frozenset([(function, True)])))  # It runs later.
         return result
@@ -531,17 +436,3 @@ class _Walker:
         if dotted.rpartition(".")[2] in ("list", "tuple", "dict", "set", "sorted", "copy"):
             return Sharing(held=given.everything())
         return self._part(given.union(Sharing(state | reads), *results))
-
-
-def changed_directly(node: Node) -> set[str]:
-    """The names through which a store, a method or an `out=` here changes an object."""
-    changed: list[Node] = []
-    for part in node.walk():
-        if part.kind in ("assign", "del"):
-            targets = part.children[:-1] if part.kind == "assign" else part.children
-            changed += [store for target in targets for store in target_stores(target)]
-        elif part.kind == "update" or (part.kind == "keyword" and part.label == "out"):
-            changed.append(part.children[0])
-        elif part.kind == "call" and part.children[0].label in MUTATING_METHODS:
-            changed.append(part.children[0])
-    return {root_name(part) for part in changed} - {""}

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from . import purity, syntax
-from .effects import bindings_in, only_report
+from .assignments import bindings_in, only_report
 from .parsing import parse
 from .reading import read_source
 from .references import (

@@ -11,9 +11,9 @@ from ..runtime.errors import UnsupportedCode
 from . import purity
 from .changers import Changers
 from .code import Module
-from .effects import Key
 from .files import Import, Project, SourceFile
 from .handlers import HANDLERS
+from .origins import Key
 from .references import Library, has_cache, is_transparent, resolve
 from .syntax import Node
 

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 from . import branching, expressions, inertness, loops, masks, purity, syntax
 from .activity import ACTIVE, CONSTANT, MIXED, OUTSIDE, Fact
+from .assignments import changed_directly
 from .builder import Builder, Operand, enclosed
 from .code import Call, Group, Plain, Step
-from .effects import changed_directly
 from .flow import jumps_in
 from .references import Library
 from .syntax import Node, root_name, target_stores

@@ -8,19 +8,13 @@ from typing import Any
 import numpy as np
 
 from .. import routines, steps
+from ..columns import Column, refuse_labels
 from ..conversions import asarray
 from ..errors import UnsupportedCode
 from ..operands import operand
 from ..reverse import begin, end
 from ..tapes import Tape
-from ..values import (
-    FLOATS,
-    Column,
-    Value,
-    ValueArray,
-    refuse_labels,
-    types_of,
-)
+from ..values import FLOATS, Value, ValueArray, types_of
 from .declaring import declare, note_replaced, run, untyped
 from .results import (
     NUMPY_BOOL,
@@ -38,6 +32,10 @@ def declare_product(name: str, plain: Callable[..., Any]) -> None:
         operands = [operand(_dense(x)) for x in (a, b)]
         if tables and (tables[0] is b or name == "outer"):
             raise refuse_labels("is a whole table")
+        if tables and type(operands[1]) is Column:  # pandas would align the two.
+            labels = operands[1].labels
+            if not np.array_equal(a.columns, np.arange(len(b)) if labels is None else labels):
+                raise refuse_labels("meets one with other labels")
         kinds = typing(tape, *map(asarray, operands))
         start = begin(tape)
         result = run(tape, step, kinds, operands)

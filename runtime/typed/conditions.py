@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import routines, steps
+from ..columns import Column
 from ..conversions import asarray, constant
 from ..errors import UnsupportedCode
 from ..operands import operand
@@ -18,7 +19,6 @@ from ..tapes import Tape
 from ..values import (
     DOUBLE,
     FLOATS,
-    Column,
     InArray,
     Types,
     Value,

@@ -6,16 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ..columns import Column, shared_labels
 from ..operands import operand
 from ..steps import Step
 from ..tapes import Tape
-from ..values import (
-    Column,
-    Types,
-    ValueArray,
-    laid_out_like,
-    shared_labels,
-)
+from ..values import Types, ValueArray, laid_out_like
 from .nonfinite import (
     may_be_nan,
     note_nans,

@@ -11,20 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from ..columns import Column, refuse_labels
 from ..errors import UnsupportedCode
 from ..tapes import Tape
-from ..values import (
-    DOUBLE,
-    FLOATS,
-    Column,
-    Types,
-    Value,
-    ValueArray,
-    as_dtypes,
-    converted,
-    refuse_labels,
-    types_of,
-)
+from ..values import DOUBLE, FLOATS, Types, Value, ValueArray, as_dtypes, converted, types_of
 
 #: the tape and the operands -> the types of the result
 Typing = Callable[..., Types]
