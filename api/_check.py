@@ -31,7 +31,8 @@ POINTS = 12
 #: A check takes no further point after this many seconds.
 SECONDS = 0.3
 #: Over the life of a function, checks take this share of the time, and may run this far ahead.
-SHARE, CREDIT = 0.02, 2.0
+SHARE, CREDIT = 0.01, 2.0
+_SHORTEST_INTERVAL = 50
 #: For so many calls after the first, a box that reaches further than the earlier ones is checked.
 WATCHED_CALLS = 16
 #: A smaller relative difference is put down to rounding without a second look.
@@ -121,7 +122,7 @@ class Check:
             # A call may be far quicker than our own at a point, which takes the general path.
             call = min(own, (started - checked.time) / checked.interval)
             calls = (now - started) / (SHARE * max(call, 1e-6))
-            checked.interval = checked.countdown = int(min(max(calls, 1 / SHARE), 1e6))
+            checked.interval = checked.countdown = int(min(max(calls, _SHORTEST_INTERVAL), 1e6))
         checked.time = now
         return checked
 
