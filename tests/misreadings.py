@@ -630,6 +630,14 @@ def conditions_keep_their_dtype(x):
     return np.sum(LINKS @ on) + np.sum(np.diff(on)) + np.sum(on.astype(int) + on) + both
 
 
+def conditions_that_turn_out_constant(x):
+    u, total = np.array([0.0, 1.0, 0.0]), 0.0
+    for _ in range(2):
+        total += np.sum(np.diff(u > 0.21)) * x[0]
+        u = x
+    return total
+
+
 def conditions_in_a_float_array_are_floats(x):
     on = np.zeros(3)
     on[0], on[1:] = x[0] > 0, x[1:] > 0

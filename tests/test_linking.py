@@ -46,6 +46,24 @@ CASES = {
     "generator of numbers": ("rng = np.random.default_rng(0)\nrng.shuffle(W)\nrng.random()\n"
                              "V = rng.random(2)", "(V + W) @ x"),
     "seed": ("np.random.seed(0)\ndef draw(): return np.random.rand(2)\nV = draw()", "V @ x"),
+    "a draw that is passed on": (
+        "np.random.seed(0)\ndef apply(g, n): return g(n)\nV = apply(np.random.rand, 2)", "V @ x"
+    ),
+    "draws from a table": (
+        "DRAW = {'u': np.random.rand}\nnp.random.seed(0)\nDRAW['u'](5)\nV = DRAW['u'](2)", "V @ x"
+    ),
+    "a generator module that is passed on": (
+        "def draw(g): return g.normal(size=2)\nnp.random.seed(0)\nV = draw(np.random)", "V @ x"
+    ),
+    "a seed that is passed on": (
+        "import random\nlist(map(random.seed, [4]))\nK = [g() for g in [random.random]][0]",
+        "K * x[0]",
+    ),
+    "a partial draw": (
+        "from functools import partial\ng = partial(np.random.uniform, 0, 1)\n"
+        "np.random.seed(1)\nV = g(2)",
+        "V @ x",
+    ),
     "else of the main guard": (
         "K = 1.0\nif __name__ == '__main__':\n    K = 3.0\nelse:\n    K = 2.0", "K * x[0]"
     ),

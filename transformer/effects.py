@@ -214,7 +214,9 @@ class _Walker:
         return self._library(found.dotted)
 
     def _library(self, dotted: str) -> Sharing:
-        if purity.is_trusted(dotted) or purity.package_of(dotted) == "builtins":
+        """A library's function as a value. Whoever gets it may change what a call of it does."""
+        is_builtin = purity.package_of(dotted) == "builtins"
+        if self.analysis.only_purity if purity.is_trusted(dotted) else is_builtin:
             return Sharing()
         return any_of(frozenset((state, True) for state in purity.state_changed(dotted)))
 

@@ -66,9 +66,9 @@ def _dense(x: Any) -> Any:
 
 def diff(tape: Tape, x: Any, order: int, axis: int) -> Any:
     data = asarray(operand(x))
-    if order == 0:
+    if order == 0 or data.dtype == bool:  # The second is a constant after all.
         end(tape, begin(tape))
-        return x
+        return np.diff(data, order, axis) if order else x
     if np.bool_ not in types_of(data):
         return run(
             tape, routines.diff, as_run(np.subtract)(tape, data, data), [data], (order, axis)
