@@ -638,6 +638,18 @@ def conditions_that_turn_out_constant(x):
     return total
 
 
+def walrus_in_a_constant_comparison(x):
+    b, low = 0.5, [0.0]
+    if 0.03 < low[0] < (b := 0.75):
+        return x[1]
+    return b * x[0] + (0.1 < 0.2 < (b := 0.9)) * b * x[2]
+
+
+def one_name_assigned_twice_in_a_call(x):
+    pair = [(b := 0.5 * x[1]), (b := x[0] + x[2]), (b := 2.0)]
+    return np.subtract((c := x[0] * b), (c := x[1])) + pair[0] * pair[1] + c
+
+
 def conditions_in_a_float_array_are_floats(x):
     on = np.zeros(3)
     on[0], on[1:] = x[0] > 0, x[1:] > 0

@@ -46,7 +46,8 @@ def lower_all(b: Builder, nodes: Sequence[Node], share: bool = False) -> list[Op
         inner = node.children[0] if node.kind in ("keyword", "starred") else node
         disturbed = operand.effect or len(b.changes) > changes
         waits = pinned or len(b.code) > position or (settles and operand.effect)
-        if bool(rebound & inner.reads) or (waits and disturbed and not _is_fixed(inner, operand)):
+        is_rebound = bool(rebound & (inner.reads | inner.binds))  # `(a := ...)` is read as `a`
+        if is_rebound or (waits and disturbed and not _is_fixed(inner, operand)):
             prefix = node.pieces[0].rstrip("( ") if inner is not node else ""
             text = _named_at(b, position, replace(operand, text=operand.text[len(prefix) :])).text
             operands[k], pinned = Operand(prefix + text, operand.fact), True
@@ -358,7 +359,7 @@ def _compare(b: Builder, node: Node, share: bool) -> Operand:
         for child in node.children[2:]
         for part in child.walk()
     )
-    if varying and may_fail:
+    if may_fail and (varying or node.binds):
         return _compare_in_turn(b, node)
     parts = lower_all(b, node.children, set(node.operators) <= set(COMPARISONS))
     is_identity = set(node.operators) <= {"is", "is not"}
