@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,14 +11,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..runtime.errors import Place
-from ..runtime.rules import arithmetic
+from ..runtime.rules import arithmetic, curves, steps, user
 from ..runtime.rules.registry import RULES
+from ..runtime.tapes import OnNan
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 #: Codes of nodes that are no rule. A WHOLE is its first operand, relaxed in its second.
 VARIABLE, CONSTANT, LINEAR, WHOLE = -1, -2, -3, -4
 NO_GUARD = -1
+#: Called once in a thousand nodes while a list is built. It may raise, as at a time limit.
+WHILE_BUILDING: ContextVar[Callable[[], None]] = ContextVar("while_building", default=lambda: None)
+#: Their domains are checks and promises, or leave out only points that no float reaches.
+_NEVER_NAN = frozenset(
+    rule.code for rule in (steps.require, steps.at_least, steps.at_most, user.elemental, curves.tan)
+)
 
 
 class Graph(NamedTuple):
@@ -42,10 +50,22 @@ class Node(NamedTuple):
     weights: tuple[float, ...] = ()
     parameter: float = 0.0
     guard: int = NO_GUARD
+    on_nan: OnNan = OnNan.SPREADS
 
     @property
     def has_domain(self) -> bool:
         return self.code >= 0 and RULES[self.code].inside is not None
+
+    @property
+    def gives_nan(self) -> bool:
+        """Whether the user's code carries on, with NaN or infinity, outside this node's domain."""
+        is_whole_power = self.code == curves.power.code and self.parameter % 1 == 0
+        return (
+            self.has_domain
+            and self.on_nan is not OnNan.RAISES
+            and self.code not in _NEVER_NAN
+            and not (is_whole_power and self.parameter >= 0.0)
+        )
 
     @property
     def jumps(self) -> bool:
@@ -112,6 +132,8 @@ class ListBuilder:
         index = self._known.setdefault(node, len(self.nodes))
         if index == len(self.nodes):
             self.nodes.append(node)
+            if index % 1024 == 1023:
+                WHILE_BUILDING.get()()
         if place := place or self.place:
             self.places.setdefault(index, place)
         return index
@@ -133,6 +155,7 @@ class ListBuilder:
         parameter: float = 0.0,
         guard: int = NO_GUARD,
         place: Place | None = None,
+        on_nan: OnNan = OnNan.SPREADS,
     ) -> int:
         """Apply a rule. Sums and scalings become LINEAR nodes."""
         if code == arithmetic.scale.code:
@@ -141,7 +164,7 @@ class ListBuilder:
             sign = 1.0 if code == arithmetic.add.code else -1.0
             return self.linear(zip(operands, (1.0, sign)), place)
         guard = guard if RULES[code].inside else NO_GUARD
-        return self.add(Node(code, tuple(operands), (), parameter, guard), place)
+        return self.add(Node(code, tuple(operands), (), parameter, guard, on_nan), place)
 
     def copy(self, source: Operations, k: int, new: Any) -> int:
         """Add node k of another list, whose earlier nodes have the indices `new` here."""
@@ -170,8 +193,8 @@ class ListBuilder:
                 needed[source] = True
         new = [*(np.cumsum(needed, dtype=int) - 1).tolist(), NO_GUARD]
         nodes = [
-            Node(n.code, tuple([new[j] for j in n.operands]), n.weights, n.parameter, new[n.guard])
-            for n, keep in zip(self.nodes, needed)
+            Node(code, tuple([new[j] for j in operands]), weights, parameter, new[guard], on_nan)
+            for (code, operands, weights, parameter, guard, on_nan), keep in zip(self.nodes, needed)
             if keep
         ]
         graph = Graph(

@@ -16,7 +16,7 @@ from ..runtime.rules import pairs, steps
 from ..runtime.rules.planes import EVERYTHING
 from ..runtime.rules.registry import Rule
 from ..runtime.snapshots import settling
-from ..runtime.tapes import SOMETIMES, Floats, OverBudget, Tape
+from ..runtime.tapes import SOMETIMES, Floats, OnNan, OverBudget, Tape
 from ..runtime.values import Value, number
 from .graph import LINEAR, NO_GUARD, ListBuilder, Operations
 
@@ -33,6 +33,8 @@ class Recorder(Tape):
         self.guards = [NO_GUARD]
         self.every_place = every_place
         self.quoted = functools.cache(quoted_place)
+        #: for the first nodes, whether they come from an operation that can give NaN
+        self._may_be_nan: list[bool] = []
 
     def node(self, x: Any) -> int:
         return x.link if type(x) is Value else self.builder.constant(number(x))
@@ -46,8 +48,16 @@ class Recorder(Tape):
     def apply(self, rule: Rule, operands: Sequence[Any], parameter: float) -> Value:
         self.count(1)
         nodes, place = [self.node(x) for x in operands], self.place(rule.inside is not None)
-        index = self.builder.rule(rule.code, nodes, parameter, self.guards[-1], place)
+        matters = rule.inside if self.on_nan is OnNan.RAISES else True
+        on_nan = self.on_nan if matters else OnNan.SPREADS
+        index = self.builder.rule(rule.code, nodes, parameter, self.guards[-1], place, on_nan)
         return Value(EVERYTHING, index)
+
+    def may_leave_domain(self, x: Value) -> bool:
+        known = self._may_be_nan
+        for node in self.builder.nodes[len(known) :]:
+            known.append(node.gives_nan or any(known[k] for k in node.operands))
+        return bool(known[x.link])
 
     def total(self, operands: Sequence[Any]) -> Value:
         self.count(len(operands))

@@ -219,3 +219,5 @@ cumprod = _fold(scalars.mul, None, np.cumprod, keep=True)
 
 #: The elementals that are declared with library spellings, by the name generated code uses.
 ELEMENTALS: dict[str, Step] = {rule.name: _step_of(rule) for rule in RULES if rule.spellings}
+#: The steps that give NaN in NumPy, and raise in `math`. Generated code says which is meant.
+RAISING_IN_MATH = "acos acosh asin atanh log log10 log1p log2 log_base power sqrt xlogx".split()

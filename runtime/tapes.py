@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,6 +20,19 @@ Floats = NDArray[np.float64]
 #: result, operand, the block of slopes between them, and which operand of the step it is
 Edge = tuple[Value, Value, Block, int]
 ALWAYS, SOMETIMES, NEVER = 0, 1, 2
+
+
+class OnNan(enum.IntEnum):
+    """What the user's own operation does with NaN, or where it would give NaN."""
+
+    SPREADS = enum.auto()
+    #: as the functions of `math` do outside their domains
+    RAISES = enum.auto()
+    #: as the built-in max, which keeps a NaN only if it comes first
+    SKIPS_SECOND = enum.auto()
+    SKIPS_EITHER = enum.auto()
+    #: a condition that is true of NaN
+    HOLDS = enum.auto()
 
 
 class OverBudget(Exception):
@@ -81,6 +95,8 @@ class Tape:
         self.precision = EPS
         #: Why compiled code, which takes every value for a float, would give another result.
         self.beyond_floats = ""
+        #: Of the step that is running. Only the solver, which goes outside domains, needs it.
+        self.on_nan = OnNan.SPREADS
 
     def variable(self, relaxation: Relaxation, index: int) -> Value:
         raise NotImplementedError
@@ -95,6 +111,10 @@ class Tape:
 
     def note_system(self, matrix: Any) -> None:
         """A linear system is about to be solved, which magnifies rounding errors."""
+
+    def may_leave_domain(self, x: Value) -> bool:
+        """Whether x can be NaN. In a sweep it cannot: to leave a domain is an error there."""
+        return False
 
     def count(self, operations: int) -> None:
         self.operations += operations

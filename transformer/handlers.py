@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from ..runtime.rules.registry import RULES
-from ..runtime.steps import ELEMENTALS
+from ..runtime.steps import ELEMENTALS, RAISING_IN_MATH
 from . import expressions, syntax
 from .activity import ACTIVE, MIXED, Fact
 from .builder import Builder, Operand
@@ -53,6 +53,8 @@ class Arguments:
     def step(
         self, operation: str, *operands: Operand, form: str = "routine", boolean: bool = False
     ) -> Operand:
+        if self.dotted.startswith("math.") and operation in RAISING_IN_MATH:
+            operation = f"math_{operation}"
         return self.b.step(self.node, operation, operands, form, boolean, self.share)
 
     def dtype(self) -> str:
@@ -186,12 +188,14 @@ _operator("np.add operator.add", "+")
 _operator("np.subtract operator.sub", "-")
 _operator("np.multiply operator.mul", "*")
 _operator("np.divide np.true_divide operator.truediv", "/")
-_operator("np.power np.pow np.float_power math.pow builtins.pow operator.pow", "**")
+_operator("np.power np.pow np.float_power builtins.pow operator.pow", "**")
 _operator("np.matmul operator.matmul", "@")
 for _name in ("maximum", "minimum", "fmax", "fmin"):
     _binary(f"np.{_name}", _name)
 for _name in ("isfinite", "isinf", "isnan"):
     _test(f"np.{_name} math.{_name}", _name)
+_binary("math.pow", "power")
+_unary("math.xlogx", "xlogx")  # x * math.log(x), as `rewrites` spells it
 _binary("np.logaddexp", "logaddexp")
 _binary("np.hypot", "hypot", "routine")
 _binary("subtangent.lmtd", "lmtd", parameters="a b")

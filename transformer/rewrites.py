@@ -115,7 +115,9 @@ def _merged_factors(b: Builder, node: Node) -> Node | None:
         found = [x for x, y in pairs if (inner := _argument_of(b, y, _LOG)) and inner.key == x.key]
         if not found:
             return None
-        merged, count = library_call(node, "subtangent.xlogx", found[:1]), 2
+        raises = any(_argument_of(b, y, ("math.log",)) for x, y in pairs if x is found[0])
+        dotted = "math.xlogx" if raises else "subtangent.xlogx"
+        merged, count = library_call(node, dotted, found[:1]), 2
     position = {part: k for k, child in enumerate(node.children) for part in child.walk(False)}
     rest = sorted([*product.constants, *factors[count:]], key=lambda part: position[part[1]])
     before = [part for part in rest if position[part[1]] < position[base]]

@@ -194,6 +194,6 @@ variable_power = register(
     2,
     _variable_power,
     _variable_power_jet,
-    inside=inlined(lambda x, y, p: (x[0] > 0.0) | ((x[0] == 0.0) & (y[0] > 0.0))),
+    inside=inlined(lambda x, y, p: (x[0] > 0.0) | ((x[0] == 0.0) & (y[0] >= 0.0))),
     domain="a positive base",
 )

@@ -15,7 +15,7 @@ from ..errors import UnsupportedCode
 from ..operands import operand
 from ..reverse import begin, end
 from ..steps import Step
-from ..tapes import Tape
+from ..tapes import OnNan, Tape
 from ..values import (
     DOUBLE,
     FLOATS,
@@ -28,7 +28,7 @@ from ..values import (
     holds_values,
     types_of,
 )
-from .declaring import STEPS, declare, note_replaced, run, untyped
+from .declaring import STEPS, declare, note_replaced, run, treating_nan, untyped
 from .nonfinite import (
     is_nan,
     may_be_nan,
@@ -124,28 +124,32 @@ def declare_in_place(name: str, update: Step, typed_step: Step, plain: Callable[
     declare(name, update, typed)
 
 
-def declare_extremum(name: str, step: Step, typing: Typing, nan: str) -> None:
-    """`nan` says what a NaN operand does: it "spreads", is "skipped", or stays if it is "first"."""
+def declare_extremum(name: str, step: Step, typing: Typing, on_nan: OnNan) -> None:
+    is_builtin = on_nan is OnNan.SKIPS_SECOND
     neutral = -math.inf if step is steps.maximum else math.inf
 
     def typed(tape: Tape, x: Any, y: Any) -> Any:
-        if nan == "first" and not holds_values((x, y)):
+        if is_builtin and not holds_values((x, y)):
             end(tape, begin(tape))
             return (max if step is steps.maximum else min)(x, y)
         operands = [operand(x), operand(y)]
-        if nan == "first" and any(map(is_sequence, operands)):
+        if is_builtin and any(map(is_sequence, operands)):
             raise UnsupportedCode(
                 "lists or tuples are compared, which Python does in order and not by element",
                 "Compare their items, or use np.maximum or np.minimum.",
             )
-        if any(may_be_nan(tape, z) for z in operands) and nan != "spreads":
+        if any(may_be_nan(tape, z) for z in operands) and on_nan is not OnNan.SPREADS:
             raise nan_is_tested()
         kinds, nans = typing(tape, *operands), list(map(is_nan, operands))
         if not (np.any(nans[0]) or np.any(nans[1])):
             return run(tape, step, kinds, operands)
         note_replaced(tape, "an extremum with NaN")
         known = [np.where(n, neutral, untyped(asarray(z)))[()] for n, z in zip(nans, operands)]
-        lost = {"spreads": nans[0] | nans[1], "skipped": nans[0] & nans[1], "first": nans[0]}[nan]
+        lost = {
+            OnNan.SPREADS: nans[0] | nans[1],
+            OnNan.SKIPS_EITHER: nans[0] & nans[1],
+            OnNan.SKIPS_SECOND: nans[0],
+        }[on_nan]
         return with_nans(run(tape, step, kinds, known), [np.where(lost, math.nan, 0.0)[()]])
 
-    declare(name, step, typed)
+    declare(name, step, treating_nan(on_nan, typed))

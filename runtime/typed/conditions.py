@@ -15,7 +15,7 @@ from ..operands import operand
 from ..reverse import begin, end
 from ..rules.floats import HUGE
 from ..steps import Step
-from ..tapes import Tape
+from ..tapes import OnNan, Tape
 from ..values import (
     DOUBLE,
     FLOATS,
@@ -28,7 +28,7 @@ from ..values import (
     identity,
     types_of,
 )
-from .declaring import declare, note_replaced, run
+from .declaring import declare, note_replaced, run, treating_nan
 from .nonfinite import (
     is_nan,
     may_be_nan,
@@ -168,8 +168,11 @@ def declare_finiteness(name: str, plain: Callable[..., Any]) -> None:
         values = values_in(x) if holds_values(x) else []
         if may_be_nan(tape, x):
             raise nan_is_tested()
-        # A variable is finite. A value outside a domain is no NaN here, but an error.
-        if name == "isnan" or all(id(identity(value)) in tape.inputs for value in values):
+        if name == "isnan":
+            is_known = not any(map(tape.may_leave_domain, values))
+        else:  # A variable is finite.
+            is_known = all(id(identity(value)) in tape.inputs for value in values)
+        if is_known:
             end(tape, begin(tape))
             if not holds_values(x):
                 return plain(x)
@@ -179,10 +182,10 @@ def declare_finiteness(name: str, plain: Callable[..., Any]) -> None:
         refuse_largest(tape)
         result = run(tape, step, TRUTHS, [operand(x)])
         if np.any(nans := is_nan(x)):
-            result[nans] = False
+            result[nans] = name == "isnan"
         return result
 
-    declare(name, step, typed)
+    declare(name, step, treating_nan(OnNan.HOLDS, typed) if name == "isnan" else typed)
 
 
 def identical(tape: Tape, x: Any, y: Any) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from ..columns import Column, shared_labels
 from ..operands import operand
 from ..steps import Step
-from ..tapes import Tape
+from ..tapes import OnNan, Tape
 from ..values import Types, ValueArray, laid_out_like
 from .nonfinite import (
     may_be_nan,
@@ -57,6 +57,24 @@ def declare_step(name: str, step: Step, typing: Typing, count: int = 1) -> Step:
 
     declare(name, step, typed)
     return typed
+
+
+def treating_nan(on_nan: OnNan, typed: Step) -> Step:
+    """The same step, for an operation that treats NaN in this way."""
+
+    def noted(tape: Tape, *arguments: Any) -> Any:
+        tape.on_nan = on_nan
+        try:
+            return typed(tape, *arguments)
+        finally:
+            tape.on_nan = OnNan.SPREADS
+
+    return noted
+
+
+def declare_variant(name: str, original: str, on_nan: OnNan) -> None:
+    typed: Any = STEPS[original]
+    declare(name, typed.on_floats, treating_nan(on_nan, typed))
 
 
 def note_replaced(tape: Tape, what: str) -> None:

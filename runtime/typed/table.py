@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import routines, steps
+from ..tapes import OnNan
 from ..values import (
     DOUBLE,
 )
@@ -21,7 +22,7 @@ from .conditions import (
     identical,
     where,
 )
-from .declaring import declare, declare_step
+from .declaring import declare, declare_step, declare_variant
 from .results import (
     BOOL,
     NUMPY_BOOL,
@@ -99,9 +100,9 @@ def _declare_all() -> None:
         declare_step(name, getattr(steps, name), folded(plain, True))
     for stem, step in {"max": steps.maximum, "min": steps.minimum}.items():
         promoting = as_run(np.maximum, True)
-        declare_extremum(f"{stem}imum", step, promoting, "spreads")
-        declare_extremum(f"f{stem}", step, promoting, "skipped")
-        declare_extremum(stem, step, either, "first")
+        declare_extremum(f"{stem}imum", step, promoting, OnNan.SPREADS)
+        declare_extremum(f"f{stem}", step, promoting, OnNan.SKIPS_EITHER)
+        declare_extremum(stem, step, either, OnNan.SKIPS_SECOND)
     declare_narrowing("known_above", steps.maximum)
     declare_narrowing("known_below", steps.minimum)
     declare_logical("both", steps.minimum)
@@ -117,6 +118,10 @@ def _declare_all() -> None:
     declare("vector_norm", routines.vector_norm, vector_norm)
     declare("where", routines.where, where)
     declare("identical", identical, identical)
+    for name in ("max", "min"):
+        declare_variant(f"{name}_of", f"a{name}", OnNan.SKIPS_SECOND)
+    for name in steps.RAISING_IN_MATH:
+        declare_variant(f"math_{name}", name, OnNan.RAISES)
 
 
 _declare_all()
