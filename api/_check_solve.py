@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,20 +11,21 @@ from ._check import POINTS, SECONDS
 from ._check_points import box_points
 from ._check_rounding import rounding_error
 from ._engine import values_of
+from ._problems import Bound, Originals
+from .operations.derivatives import JACOBIAN, funnels
+from .operations.domains import with_true_domains
 from .operations.graph import Floats
+from .operations.intervals import PROMISES
 from .operations.problem import Problem
+from .operations.relaxing import DIV, FINE
 from .runtime.errors import MismatchError
 from .runtime.program import Box
-from .runtime.rules import steps
 from .solver.model import Settings
 from .solver.search import Answer
 
-if TYPE_CHECKING:
-    from ._problems import Bound, Originals
-
 
 def _functions(originals: Originals) -> list[Bound]:
-    return [f for f in (originals.objective, *originals.constraints) if callable(f)]
+    return [f for f in (originals.objective, *originals.constraints) if isinstance(f, Bound)]
 
 
 def _box(problem: Problem) -> Box | None:
@@ -44,6 +44,14 @@ def before(problem: Problem, originals: Originals) -> None:
         f.relaxed._engine.check.in_full(values_of(f.evaluator), own, f.constants, problem.integer)
 
 
+def compare(problem: Problem, originals: Originals, points: list[Floats]) -> None:
+    box = _box(problem)
+    for f in _functions(originals) if box else ():
+        assert box is not None
+        own, deadline = box._replace(shapes=f.shapes), time.perf_counter() + SECONDS
+        f.relaxed._engine.check.compare(values_of(f.evaluator), own, f.constants, points, deadline)
+
+
 def after(
     problem: Problem, originals: Originals, answer: Answer, settings: Settings, proved: bool
 ) -> None:
@@ -57,11 +65,9 @@ def after(
         for x, share in zip(others[::2] * len(points), (0.3, 0.1, 0.03, 0.01)):
             others.append(np.where(problem.integer, points[0], points[0] + share * (x - points[0])))
         points += [np.clip(x, box.lower, box.upper) for x in others]
-    for f in _functions(originals):
-        own, deadline = box._replace(shapes=f.shapes), time.perf_counter() + SECONDS
-        f.relaxed._engine.check.compare(values_of(f.evaluator), own, f.constants, points, deadline)
-    promises = (steps.at_least.code, steps.at_most.code)  # A point that breaks one does not count.
-    if proved and not any(node.code in promises for node in problem.operations.nodes):
+    compare(problem, originals, points)
+    # A point that breaks a promise does not count.
+    if proved and not np.isin(problem.operations.graph.code, PROMISES).any():
         deadline = time.perf_counter() + SECONDS
         for x in points[answer.x is not None :]:
             _confirm_ruled_out(
@@ -71,21 +77,27 @@ def after(
                 break
 
 
-def _values(f: Bound, x: Floats) -> Floats | None:
-    return f.relaxed._engine.check.original(Box(x, x, x, f.shapes), f.constants)
+def _is_pole(problem: Problem, x: Floats) -> bool:
+    """Whether an operation gives infinity at x. That is no value, whatever NumPy makes of it."""
+    source = with_true_domains(problem)
+    values, none = np.empty(len(source.nodes)), np.empty((0, len(x)))
+    failure = JACOBIAN.compiled(source.graph, funnels(source), x, values, none)
+    if failure == FINE:
+        return False
+    is_quotient = source.nodes[failure].code == DIV  # 0/0 is NaN, and counts all the same
+    return is_quotient or bool(np.isinf(values[failure]))
 
 
 def _confirm_ruled_out(x: Floats, problem: Problem, originals: Originals, bound: float) -> None:
     sign, objective = -1.0 if problem.maximize else 1.0, originals.objective
-    found = _values(objective, x)
-    if found is None or not sign * found[0] + 1e-9 * abs(found[0]) < bound:
+    found = objective.values(x)
+    if not (np.isfinite(found[0]) and sign * found[0] + 1e-9 * abs(found[0]) < bound):
         return
-    rows = [_values(f, x) if callable(f) else f @ x for f in originals.constraints]
-    if any(row is None for row in rows):
-        return
-    values = np.concatenate([np.zeros(0), *(row for row in rows if row is not None)])
+    values = originals.outputs(x)[1:]
     low, high = problem.ranges.T
     if not ((low <= values) & (values <= high) & np.isfinite(values)).all():
+        return
+    if _is_pole(problem, x):
         return
     engine, at = objective.relaxed._engine, Box(x, x, x, objective.shapes)
     error, ours = rounding_error(engine.state().program, at, objective.constants)
@@ -98,6 +110,6 @@ def _confirm_ruled_out(x: Floats, problem: Problem, originals: Originals, bound:
     raise MismatchError(
         f"the search found that {claim}, but {engine.check.shown(at)} "
         f"is feasible, and there `{engine.name}` gives {float(found[0])!r}",
-        "subtangent takes a function for undefined where one of its operations leaves its domain, "
-        "even if the result is dropped. Guard that operation with `if`, or narrow the bounds.",
+        "An operation may leave its domain there. Guard it with `if`, or narrow the bounds, and "
+        "please report it.",
     )

@@ -14,30 +14,23 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from . import _check_solve, _progress
+from . import _progress
+from ._messages import MESSAGES, message_of, status_of
+from ._scipy import also_a_method, result_callback
 from .operations.graph import Floats
 from .operations.kernels import cores
 from .operations.nl.reader import read
 from .operations.problem import Problem
-from .runtime.errors import UsageError, printable
+from .runtime.errors import UsageError
 from .solver.control import Control
 from .solver.model import Settings
 from .solver.search import Answer
-from .solver.solving import prepare, solve
+from .solver.solving import Solver, prepare
 
 if TYPE_CHECKING:
     from ._problems import Originals
 
 Mode = Literal["adjoint", "forward"]
-_MESSAGES = {
-    "optimal": "The optimum is proved within the tolerances.",
-    "infeasible": "It is proved that no point is feasible.",
-    "time_limit": "The time limit was reached. The bound is valid.",
-    "node_limit": "The node limit was reached. The bound is valid.",
-    "interrupted": "The solve was interrupted. The bound is valid.",
-    "unresolved": "The gap cannot be closed: a part of the box is too thin to split further. "
-    "The function may have a pole or a jump there, or the tolerances are too small.",
-}
 
 
 def read_nl(path: str | os.PathLike[str]) -> Problem:
@@ -48,6 +41,7 @@ def read_nl(path: str | os.PathLike[str]) -> Problem:
     return read(Path(path))
 
 
+@also_a_method
 def minimize(
     fun: Callable[..., Any] | Problem,
     bounds: Any = None,
@@ -65,7 +59,7 @@ def minimize(
     separate: bool = True,
     threads: int | None = None,
     client: Any = None,
-    callback: Callable[[OptimizeResult], object] | None = None,
+    callback: Callable[..., object] | None = None,
     progress: bool = False,
     check: bool = True,
 ) -> OptimizeResult:
@@ -80,6 +74,7 @@ def minimize(
     return _optimize(False, **locals())
 
 
+@also_a_method
 def maximize(
     fun: Callable[..., Any] | Problem,
     bounds: Any = None,
@@ -97,7 +92,7 @@ def maximize(
     separate: bool = True,
     threads: int | None = None,
     client: Any = None,
-    callback: Callable[[OptimizeResult], object] | None = None,
+    callback: Callable[..., object] | None = None,
     progress: bool = False,
     check: bool = True,
 ) -> OptimizeResult:
@@ -119,15 +114,39 @@ def _optimize(
 
     if not isinstance(fun, Problem):
         box = _problems.box_of(bounds, x0)
-        objective = _problems.bound(fun, args if isinstance(args, tuple) else (args,), len(box))
-        both = _problems.problem_of(objective, box, constraints, integrality, x0, maximizing)
+        try:
+            objective = _problems.bound(fun, args if isinstance(args, tuple) else (args,), len(box))
+            both = _problems.problem_of(objective, box, constraints, integrality, x0, maximizing)
+        except KeyboardInterrupt:
+            return _interrupted_early(maximizing)
         return solve_problem(*both, **options)
-    if bounds is not None or args or constraints or integrality is not None:
+    has_more = any(np.size(given) for given in (args, () if constraints is None else constraints))
+    if bounds is not None or has_more or integrality is not None:
         raise UsageError("a problem from read_nl has its own bounds, constraints and integers")
     start = fun.start if x0 is None else _problems.start_of(x0, len(fun.box))
     return solve_problem(
         dataclasses.replace(fun, start=start, maximize=fun.maximize or maximizing), None, **options
     )
+
+
+def _result(answer: Answer, maximize: bool, control: Control) -> OptimizeResult:
+    sign, gap = (-1.0 if maximize else 1.0), answer.value - answer.bound
+    result = OptimizeResult()
+    result.update(
+        x=None if answer.x is None else answer.x.copy(),
+        fun=sign * float(answer.value) + 0.0,
+        bound=sign * float(answer.bound) + 0.0,
+        gap=float(gap) if answer.value < math.inf else math.inf,
+        nodes=control.nodes,
+        seconds=control.elapsed(),
+    )
+    return result
+
+
+def _interrupted_early(maximize: bool) -> OptimizeResult:
+    result = _result(Answer(None, math.inf, -math.inf), maximize, Control())
+    result.update(status="interrupted", success=False, message=MESSAGES["interrupted"])
+    return result
 
 
 def _check_amounts(**amounts: Any) -> None:
@@ -151,7 +170,7 @@ def solve_problem(
     separate: bool = True,
     threads: int | None = None,
     client: Any = None,
-    callback: Callable[[OptimizeResult], object] | None = None,
+    callback: Callable[..., object] | None = None,
     progress: bool = False,
     check: bool = True,
 ) -> OptimizeResult:
@@ -161,77 +180,38 @@ def solve_problem(
     if mode not in ("adjoint", "forward"):
         raise UsageError(f'mode must be "adjoint" or "forward", not {mode!r}')
     settings = Settings(abs_tol, rel_tol, feas_tol, mode == "adjoint", int(threads or cores()))
-    sign = -1.0 if problem.maximize else 1.0
-    if originals and check:
-        _check_solve.before(problem, originals)
-    prepare()
-
-    def state(x: Floats | None, value: float, bound: float) -> OptimizeResult:
-        gap = value - bound if value < math.inf else math.inf
-        point = None if x is None else x.copy()
-        numbers = {"fun": sign * value + 0.0, "bound": sign * float(bound) + 0.0, "gap": float(gap)}
-        result = OptimizeResult()
-        result.update(x=point, **numbers, nodes=control.nodes, seconds=control.elapsed())
-        return result
+    told = result_callback(callback)
 
     def observe(x: Floats | None, value: float, bound: float) -> bool:
-        now = state(x, value, bound)
+        now = _result(Answer(x, value, bound), problem.maximize, control)
         show(now)
         try:
-            return callback is not None and bool(callback(now))
+            return told is not None and bool(told(now))
         except StopIteration:
             return True
 
     seconds, nodes = (math.inf if limit is None else limit for limit in (time_limit, node_limit))
     control = Control(seconds, nodes, observe if callback or progress else None)
+    solver = Solver(settings, control, separate, client, originals.outputs if originals else None)
     shown: Any = _progress.display() if progress else contextlib.nullcontext(lambda state: None)
-    with shown as show, control.catching_ctrl_c():
-        answer = found = solve(problem, settings, control, separate, client)
-        if originals and answer.x is not None:
-            answer = _confirmed(answer, answer.x, originals.objective, problem)
-        result = state(*answer[:3])
-        status = _status(answer, settings, control)
+    with control.catching_ctrl_c():
         if originals and check:
-            _check_solve.after(
-                problem, originals, found, settings, status in ("optimal", "infeasible")
-            )
-        result.update(
-            status=status, success=status == "optimal", message=_message(status, answer, problem)
-        )
-        show(result)
+            from . import _check_solve
+
+            _check_solve.before(problem, originals)
+            solver.audit = lambda x: _check_solve.compare(problem, originals, [x])
+        prepare(control)
+        if control.interrupted:
+            return _interrupted_early(problem.maximize)
+        control.restart_clock()
+        with shown as show:
+            answer = solver.solve(problem)
+            result = _result(answer, problem.maximize, control)
+            status = status_of(answer, settings, control)
+            if originals and check:
+                is_proved = status in ("optimal", "infeasible")
+                _check_solve.after(problem, originals, answer, settings, is_proved)
+            message = message_of(status, answer, problem, settings)
+            result.update(status=status, success=status == "optimal", message=message)
+            show(result)
     return result
-
-
-def _confirmed(
-    answer: Answer, x: Floats, objective: Callable[[Floats], float], problem: Problem
-) -> Answer:
-    """The answer with the user's own value.
-
-    Their code may have none at the very edge, as x*log(x) at 0. Then x moves in by a hair.
-    """
-    low, high = problem.box.T
-    inwards = np.where(
-        problem.integer, 0.0, np.sign(np.minimum(high - x, 1.0) - np.minimum(x - low, 1.0))
-    )
-    for step in (0.0, 1e-14 * inwards, 1e-14 * ~problem.integer):
-        near = np.clip(x + step * (1.0 + np.abs(x)), low, high)
-        with contextlib.suppress(ArithmeticError, ValueError):
-            if math.isfinite(value := objective(near) * (-1.0 if problem.maximize else 1.0)):
-                return answer._replace(x=near, value=value, bound=min(answer.bound, value))
-    return answer._replace(x=None, value=math.inf)
-
-
-def _status(answer: Answer, settings: Settings, control: Control) -> str:
-    if answer.x is not None and answer.value - answer.bound <= settings.tolerance(answer.value):
-        return "optimal"
-    if answer.x is None and answer.bound == math.inf:
-        return "infeasible"
-    return control.stopped() or "unresolved"
-
-
-def _message(status: str, answer: Answer, problem: Problem) -> str:
-    if status != "unresolved" or not answer.unbounded:
-        return _MESSAGES[status]
-    names = [printable(problem.names[k]) for k in sorted(answer.unbounded)]
-    listed = ", ".join(names[:20]) + (f" and {len(names) - 20} more" if len(names) > 20 else "")
-    return f"No bounds could be derived for {listed}. Give bounds; the problem may be unbounded."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import scipy.optimize
 import scipy.sparse
 
 from ._live import plain_function, relax
+from ._missing_data import refuse_missing_data
 from ._relaxed import Relaxed
 from .operations.graph import Floats, ListBuilder
 from .operations.problem import Problem
@@ -29,9 +30,11 @@ class Bound:
         self.evaluator = relaxed._engine.evaluator(shapes, self.constants)[0]
         self.operations = self.evaluator.operations
 
-    def __call__(self, x: Floats) -> float:
-        """The user's own function."""
-        return self.relaxed._engine.original(Box(x, x, x, self.shapes), self.constants)[0]
+    def values(self, x: Floats) -> Floats:
+        """The user's own function, or NaN where it has no value."""
+        found = self.relaxed._engine.check.original(Box(x, x, x, self.shapes), self.constants)
+        size = len(self.operations.outputs)
+        return np.full(size, np.nan) if found is None or len(found) != size else found
 
 
 class Originals(NamedTuple):
@@ -39,6 +42,12 @@ class Originals(NamedTuple):
 
     objective: Bound
     constraints: list[Any]
+    maximize: bool
+
+    def outputs(self, x: Floats) -> Floats:
+        """The objective, as a minimisation, and then the constraints."""
+        rows = [f.values(x) if isinstance(f, Bound) else f @ x for f in self.constraints]
+        return np.concatenate([self.objective.values(x) * (-1.0 if self.maximize else 1.0), *rows])
 
 
 def bound(function: Callable[..., Any], arguments: Any, size: int) -> Bound:
@@ -103,6 +112,26 @@ def box_of(bounds: Any, x0: Any) -> Floats:
     return _pairs(low, high, np.size(low if x0 is None else x0), "x")
 
 
+def _arguments_of(constraint: dict[str, Any]) -> Any:
+    """SciPy unpacks any iterable. A function that cannot take its items gets it whole."""
+    given = constraint.get("args", ())
+    if isinstance(given, tuple | list) or not np.iterable(given):
+        return given
+    items = tuple(given)
+    try:
+        inspect.signature(constraint["fun"]).bind(None, *items)
+    except (TypeError, ValueError):
+        return (items if iter(given) is given else given,)
+    return items
+
+
+def _listed(constraints: Any) -> Iterable[Any]:
+    if constraints is None:
+        return ()
+    is_one = isinstance(constraints, dict | str) or not np.iterable(constraints)
+    return [constraints] if is_one else constraints
+
+
 def _rows(builder: ListBuilder, constraint: Any, name: str) -> tuple[list[int], Floats, Any]:
     """A constraint's outputs, their ranges, and its matrix or its `Bound`."""
     size = builder.variables
@@ -126,7 +155,7 @@ def _rows(builder: ListBuilder, constraint: Any, name: str) -> tuple[list[int], 
         and str(constraint.get("type")).lower() in ("eq", "ineq")
         and "fun" in constraint
     ):
-        function, arguments = constraint["fun"], constraint.get("args", ())
+        function, arguments = constraint["fun"], _arguments_of(constraint)
         low, high = 0.0, (0.0 if constraint["type"].lower() == "eq" else np.inf)
     else:
         raise UsageError(
@@ -134,6 +163,7 @@ def _rows(builder: ListBuilder, constraint: Any, name: str) -> tuple[list[int], 
             '"fun" and a "type" of "eq" or "ineq"'
         )
     given = bound(function, arguments, size)
+    refuse_missing_data(given, name)
     rows = builder.include(given.operations)
     return rows, _pairs(low, high, len(rows), name), given
 
@@ -145,15 +175,9 @@ def problem_of(
     outputs, ranges = builder.include(objective.operations), [np.zeros((0, 2))]
     if len(outputs) != 1:
         raise UsageError(f"the objective must return one number, not {len(outputs)}")
-    listed = (
-        ()
-        if constraints is None
-        else constraints
-        if isinstance(constraints, Sequence)
-        else [constraints]
-    )
-    originals = Originals(objective, [])
-    for k, constraint in enumerate(listed):
+    refuse_missing_data(objective, "the objective")
+    originals = Originals(objective, [], maximize)
+    for k, constraint in enumerate(_listed(constraints)):
         rows, limits, original = _rows(builder, constraint, f"constraints[{k}]")
         originals.constraints.append(original)
         outputs += rows
@@ -171,6 +195,7 @@ def problem_of(
         names,
         maximize,
         start_of(x0, len(box)),
+        drops_nan=True,
     ), originals
 
 

@@ -25,6 +25,7 @@ JOINT_MUL, JOINT_DIV = arithmetic.joint_mul.code, arithmetic.joint_div.code
 POWER_OF_TWO, LOG = pairs.variable_power.code, curves.log.code
 ABSOLUTE, RELU, DECLARED = curves.absolute.code, curves.relu.code, user.elemental.code
 STAIRS = tuple(rule.code for rule in RULES if rule.family == "step" and rule.arity == 1)
+PROMISES = (steps.at_least.code, steps.at_most.code)
 _SINE, _COSINE = curves.SINE_TROUGH, curves.COSINE_TROUGH
 
 
@@ -157,6 +158,19 @@ def counts(graph: Graph, k: int, bounds: Floats) -> bool:
     """Whether the whole box takes the branch that node k is in."""
     guard = graph.guard[k]
     return bool(guard == NO_GUARD or bounds[guard, 0] > 0.0)
+
+
+@portable
+def may_be_undefined(graph: Graph, k: int, bounds: Floats) -> bool:
+    """Whether node k may fail at some point of the box, be it only in an undecided arm."""
+    guard, code, p = graph.guard[k], graph.code[k], graph.parameter[k]
+    if code < 0 or (guard != NO_GUARD and bounds[guard, 1] <= 0.0):
+        return False
+    a, b, _ = operands_of(graph, k)
+    x, y = at(bounds, a), at(bounds, b)
+    if code in PROMISES:  # To `inside`, it is enough that some of the range keeps the promise.
+        x = x[1], x[0]
+    return not inside(code, loose(x), loose(y), p)
 
 
 @inlined

@@ -1,26 +1,34 @@
 """Backward interval propagation: narrow a box from bounds on its outputs.
 
 Points where an operation is undefined are removed too. Every new bound is moved outwards by
-more than its rounding error, so that rounding cannot empty a box.
+more than its rounding error, so that rounding cannot empty a box. Only jumps are exact.
+
+An operation in an arm narrows its operands only where the whole box takes that arm. Elsewhere it
+is continued by its value at the edge of its domain, and can only show that the arm is not taken.
 """
 
 from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from ..runtime.rules import arithmetic, pairs
 from ..runtime.rules.arithmetic import scaled
-from ..runtime.rules.floats import EPS, INF, floor, inlined, larger, portable, smaller
+from ..runtime.rules.floats import EPS, INF, TINY, floor, inlined, larger, portable, smaller
 from .dispatch import shape, unary_jet
-from .graph import LINEAR, Floats, Graph, Ints
+from .graph import LINEAR, NO_GUARD, Floats, Graph, Ints
 from .intervals import (
+    ABSOLUTE,
     COS,
     JOINT_DIV,
     JOINT_MUL,
     MEET,
+    NONE,
     POWER_OF_TWO,
     SELECT,
     SIN,
+    STAIRS,
     Interval,
     at,
     counts,
@@ -33,6 +41,7 @@ from .intervals import (
 )
 from .kernels import Kernel
 from .relaxing import DIV, MUL
+from .stairs import last_stair, rounds_as_written, stair_preimage
 
 _MAXIMUM, _MINIMUM, _LMTD = pairs.maximum.code, pairs.minimum.code, pairs.lmtd.code
 _ABOVE_BOTH = (_MAXIMUM, pairs.hypot.code, pairs.logaddexp.code)
@@ -62,6 +71,8 @@ def restrict(bounds: Floats, whole: Ints, k: int, x: Interval) -> float:
     old_low, old_high = bounds[k, 0], bounds[k, 1]
     low, high = larger(x[0], old_low), smaller(x[1], old_high)
     if whole[k]:
+        # The least float stands for "above 0", as at a pole. No rounding error is that small.
+        low, high = (1.0 if 0.0 < low < 1e-300 else low), (-1.0 if -1e-300 < high < 0.0 else high)
         low, high = -floor(_INTEGER_SLACK - low), floor(high + _INTEGER_SLACK)
     if low > high:
         return 2.0
@@ -69,6 +80,11 @@ def restrict(bounds: Floats, whole: Ints, k: int, x: Interval) -> float:
     if high - low < INF:
         return 1.0 - (high - low) / (old_high - old_low) if old_low < old_high else 0.0
     return 1.0 if (low > -INF and old_low == -INF) or (high < INF and old_high == INF) else 0.0
+
+
+@inlined
+def _meets(x: Interval, y: Interval) -> bool:
+    return not larger(x[0], y[0]) > smaller(x[1], y[1])
 
 
 @inlined
@@ -112,8 +128,10 @@ def _shaved(code: int, start: float, end: float, target: Interval, p: float) -> 
 @portable
 def _preimage(code: int, x: Interval, target: Interval, p: float) -> Interval:
     """The hull of the points of x in the domain whose values lie in the target."""
-    if code == _SQUARE:
-        near, far = math.sqrt(larger(target[0], 0.0)), math.sqrt(larger(target[1], 0.0))
+    if code in (_SQUARE, ABSOLUTE):
+        near, far = larger(target[0], 0.0), larger(target[1], 0.0)
+        if code == _SQUARE:
+            near, far = math.sqrt(near), math.sqrt(far)
         near *= 1.0 - _SLACK
         return _widened((near if x[0] > -near else -far, -near if x[1] < near else far))
     if code in (SIN, COS):
@@ -192,13 +210,15 @@ def _narrow_terms(graph: Graph, k: int, bounds: Floats, whole: Ints) -> float:
 def _narrow_operands(graph: Graph, k: int, bounds: Floats, whole: Ints) -> float:
     code, (a, b, c) = graph.code[k], operands_of(graph, k)
     value, x, y = _widened(at(bounds, k)), at(bounds, a), at(bounds, b)
-    if code in (MUL, JOINT_MUL):
+    if code in STAIRS:
+        x = stair_preimage(code, at(bounds, k), graph.parameter[k])
+        x = (-floor(-x[0]), floor(x[1])) if whole[a] else x
+    elif code in (MUL, JOINT_MUL):
         x = _factor(value, y, x)
         y = _factor(value, (larger(x[0], bounds[a, 0]), smaller(x[1], bounds[a, 1])), y)
     elif code in (DIV, JOINT_DIV):
-        if y[0] == 0.0 and y[1] == 0.0:
-            return 2.0
-        x, y = _widened(multiply(value, y)), _factor(x, value, y)
+        is_pole = y[0] == 0.0 and y[1] == 0.0
+        x, y = _widened(multiply(value, y)), ((INF, -INF) if is_pole else _factor(x, value, y))
     elif code == SELECT:
         if value[0] > y[1] or value[1] < y[0]:
             x = (x[0], 0.0)
@@ -212,10 +232,15 @@ def _narrow_operands(graph: Graph, k: int, bounds: Floats, whole: Ints) -> float
         x, y = (-INF, value[1]), (-INF, value[1])
     elif code == _MINIMUM:
         x, y = (value[0], INF), (value[0], INF)
-    elif code in (_LMTD, POWER_OF_TWO):
-        x, y = (0.0, INF), ((0.0, INF) if code == _LMTD else y)
+    elif code == _LMTD:
+        x, y = (TINY, INF), (TINY, INF)
+    elif code == POWER_OF_TWO:  # A base of 0 needs an exponent of at least 0.
+        x, y = (TINY if y[1] < 0.0 else 0.0, INF), ((0.0, INF) if x[1] <= 0.0 else y)
     else:
-        return restrict(bounds, whole, a, _preimage(code, x, value, graph.parameter[k]))
+        x = _preimage(code, x, value, graph.parameter[k])
+    if not counts(graph, k, bounds):
+        is_defined = _meets(x, at(bounds, a)) and _meets(y, at(bounds, b))
+        return 0.0 if is_defined else restrict(bounds, whole, graph.guard[k], NONE)
     return larger(restrict(bounds, whole, a, x), restrict(bounds, whole, b, y))
 
 
@@ -238,22 +263,43 @@ def _range_with_slack(graph: Graph, k: int, bounds: Floats) -> Interval:
     return (value[0] - error * low_size, value[1] + error * high_size) if error else value
 
 
+@portable
+def _unwidened_range(graph: Graph, k: int, bounds: Floats, exact: Floats) -> Interval:
+    """The range of node k as floats compute it. Rounding is monotone, so it may need no slack."""
+    own = at(bounds, k)
+    if k < graph.variables or not counts(graph, k, bounds):
+        return own
+    if rounds_as_written(graph, k):
+        value = node_range(graph, k, exact)
+    else:
+        value = _range_with_slack(graph, k, exact)
+    # A constraint may be missed by rounding, and then the two do not meet.
+    return (larger(value[0], own[0]), smaller(value[1], own[1])) if _meets(value, own) else value
+
+
 def _propagate(graph: Graph, bounds: Floats, whole: Ints, rounds: int) -> int:
     """Narrow the ranges of all nodes in place. `whole` marks those that take whole numbers.
 
     No LINEAR node may have the same operand twice.
     """
-    nodes = len(graph.code)
+    nodes, jumping = len(graph.code), last_stair(graph) + 1
+    exact = np.empty((jumping, 2))
     for _ in range(rounds):
         progress = 0.0
         for k in range(nodes):
             value = at(bounds, k) if k < graph.variables else _range_with_slack(graph, k, bounds)
+            if graph.code[k] in STAIRS:
+                value = node_range(graph, k, exact)
             if restrict(bounds, whole, k, value) > 1.0:
-                return EMPTY
+                guard = graph.guard[k]  # The two sides of a pole continue it differently.
+                if guard == NO_GUARD or restrict(bounds, whole, guard, NONE) > 1.0:
+                    return EMPTY
+            if k < jumping:
+                exact[k, 0], exact[k, 1] = _unwidened_range(graph, k, bounds, exact)
         for k in range(nodes - 1, graph.variables - 1, -1):
             if graph.code[k] == LINEAR:
                 progress = larger(progress, _narrow_terms(graph, k, bounds, whole))
-            elif graph.start[k] < graph.start[k + 1] and counts(graph, k, bounds):
+            elif graph.start[k] < graph.start[k + 1]:
                 progress = larger(progress, _narrow_operands(graph, k, bounds, whole))
             if progress > 1.0:
                 return EMPTY

@@ -26,6 +26,8 @@ class Problem:
     constraint_names: Sequence[str] = ()
     #: from the first line of an .nl file; the .sol file repeats them
     options: Sequence[str] = ()
+    #: whether an operation outside its domain may give a NaN that is then dropped, as in NumPy
+    drops_nan: bool = False
 
     def __repr__(self) -> str:
         counts = f"{len(self.box)} variables ({self.integer.sum()} integer)"

@@ -6,8 +6,11 @@ import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
 
-from ..runtime.rules import arithmetic, curves
-from .graph import CONSTANT, LINEAR, ListBuilder, Node, Operations
+import numpy as np
+
+from ..runtime.rules import arithmetic, curves, pairs
+from ..runtime.rules.registry import RULES
+from .graph import CONSTANT, LINEAR, Floats, ListBuilder, Node, Operations
 from .relaxing import MUL
 
 #: node -> weight, where the node -1 stands for the number 1
@@ -29,16 +32,23 @@ def feeds_jumps(source: Operations) -> list[bool]:
 
 
 def sum_of(builder: ListBuilder, terms: Terms) -> int:
-    pairs = [(builder.constant(w), 1.0) if k == ONE else (k, w) for k, w in terms.items() if w]
-    return builder.linear(pairs) if pairs else builder.constant(0.0)
+    parts = [(builder.constant(w), 1.0) if k == ONE else (k, w) for k, w in terms.items() if w]
+    return builder.linear(parts) if parts else builder.constant(0.0)
 
 
-def _merged(builder: ListBuilder, node: Node, new: Sequence[int]) -> int:
-    """A sum as written, except that each operand occurs once."""
-    terms: Terms = {}
-    for operand, weight in zip(node.operands, node.weights):
-        terms[new[operand]] = terms.get(new[operand], 0.0) + weight
-    return builder.linear(terms.items())
+def _as_written(builder: ListBuilder, node: Node, new: Sequence[int]) -> int:
+    """A sum that rounds as the user's does, though no LINEAR node has an operand twice."""
+    written = [(new[operand], weight) for operand, weight in zip(node.operands, node.weights)]
+    merged: Terms = {}
+    chain: Terms = {}
+    for operand, weight in written:
+        merged[operand] = merged.get(operand, 0.0) + weight
+        if operand in chain:
+            chain = {builder.add(Node(LINEAR, tuple(chain), tuple(chain.values()))): 1.0}
+        chain[operand] = weight
+    # The merged sum has tighter ranges, and serves where it is exact, as for x - x.
+    is_exact = len(written) == 2 and all(abs(math.frexp(w)[0]) in (0.0, 0.5) for _, w in written)
+    return builder.linear((merged if is_exact else chain).items())
 
 
 class Collector:
@@ -70,7 +80,7 @@ class Collector:
                 self.sums[k] = terms = self._multiplied_out(node, weights)
                 self.new.append(self.finish_sum(k, terms))
             elif node.code == LINEAR:
-                self.new.append(_merged(self.builder, node, self.new))
+                self.new.append(_as_written(self.builder, node, self.new))
             else:
                 self.new.append(self.finish_rule(k))
         return self.builder.finish([self.new[k] for k in source.outputs])
@@ -127,11 +137,11 @@ class _ForSolving(Collector):
             return made.operands[0], made.weights[0]
 
         def terms(node: Node) -> list[tuple[int, float]]:
-            pairs = zip(node.operands, node.weights)
+            parts = zip(node.operands, node.weights)
             return sorted(
                 (
                     (ONE, w * nodes[k].parameter) if nodes[k].code == CONSTANT else (k, w)
-                    for k, w in pairs
+                    for k, w in parts
                 ),
                 reverse=True,
             )
@@ -162,6 +172,9 @@ class _ForSolving(Collector):
                 arithmetic.square.code if size == 2 else node.code, operands, size * (size != 2)
             )
             return builder.rule(arithmetic.reciprocal.code, [even], guard=guard)
+        if node.code == pairs.variable_power.code:
+            if (exponent := self._log_of_own_power(operands[0], operands[1], guard)) is not None:
+                return builder.rule(curves.exp.code, [exponent])
         if node.code not in (MUL, arithmetic.square.code, arithmetic.div.code):
             return builder.copy(self.source, k, self.new)
         (a, first), (b, second) = map(self._unscaled, (operands[0], operands[-1]))
@@ -177,6 +190,16 @@ class _ForSolving(Collector):
         self.sums[k] = {product: factor}
         return builder.linear([(product, factor)])
 
+    def _log_of_own_power(self, base: int, x: int, guard: int) -> int | None:
+        """The logarithm of x**x or |x|**x. As a power of two values, it has no tight bound at 0."""
+        builder, xlogx = self.builder, curves.xlogx.code
+        if base == x:
+            return builder.rule(xlogx, [x], guard=guard)
+        if builder.nodes[base] != Node(curves.absolute.code, (x,)):
+            return None
+        sides = [builder.rule(curves.relu.code, [builder.linear([(x, s)])]) for s in (1.0, -1.0)]
+        return builder.linear(zip([builder.rule(xlogx, [side]) for side in sides], (1.0, -1.0)))
+
     def _product(self, a: int, b: int, guard: int) -> int:
         builder = self.builder
         for x, y in ((a, b), (b, a)):
@@ -191,6 +214,37 @@ class _ForSolving(Collector):
 def collected(source: Operations) -> Operations:
     """The list with every sum multiplied out and each of its terms listed once."""
     return Collector(source).run()
+
+
+def with_fixed_variables(source: Operations, box: Floats) -> Operations:
+    """Work out what depends on fixed variables alone, as the user's code does."""
+    fixed = np.flatnonzero((box[:, 0] == box[:, 1]) & np.isfinite(box[:, 0])).tolist()
+    if not fixed:
+        return source
+    builder, new = ListBuilder(source.variables), list(range(source.variables))
+    for k in fixed:
+        new[k] = builder.constant(float(box[k, 0]))
+    for k in range(source.variables, len(source.nodes)):
+        node = source.nodes[k]
+        given = [builder.nodes[new[j]] for j in node.operands]
+        numbers, value = [operand.parameter for operand in given], math.nan
+        if given and all(operand.code == CONSTANT for operand in given):
+            value = _value_of(node, numbers)
+        new.append(
+            builder.constant(value) if math.isfinite(value) else builder.copy(source, k, new)
+        )
+    return builder.finish([new[k] for k in source.outputs])
+
+
+def _value_of(node: Node, numbers: list[float]) -> float:
+    """NaN outside the domain, and for a sum whose rounding depends on its order."""
+    if node.code == LINEAR:
+        terms = [weight * number for weight, number in zip(node.weights, numbers)]
+        return sum(terms) if len(terms) <= 2 else math.nan
+    rule = RULES[node.code]
+    if rule.inside and not rule.inside(*((x, x, x, x) for x in numbers), node.parameter):
+        return math.nan
+    return float(rule.jet(*numbers, node.parameter)[0])
 
 
 def for_solving(source: Operations) -> Operations:

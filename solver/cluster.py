@@ -46,21 +46,28 @@ def _subtrees(
     search.run()
     points = np.array([] if search.best.x is None else [search.best.x])
     still_open = pool.nodes[: pool.count], pool.bounds[: pool.count]
-    return Outcome(*still_open, search.closed, search.stuck, search.unbounded, points), search.nodes
+    stuck = np.array([box for box, _ in search.unsettled]).reshape(-1, model.size, 2)
+    stuck_bounds = np.array([bound for _, bound in search.unsettled])
+    # Ranges were narrowed against this task's best value, which the user's function may refuse.
+    closed = min(search.closed, search.best.value)
+    return Outcome(*still_open, closed, stuck, stuck_bounds, points), search.nodes
 
 
-def run_on_cluster(search: Search, client: Any) -> None:
+def run_on_cluster(search: Search, client: Any, most_nodes: float = np.inf) -> None:
+    """Search until the gap is closed, a limit is reached, or the search has had `most_nodes`."""
     control, pool = search.control, search.pool
     if user.elemental.code in search.model.graph.code:
         raise BackendError("your own elementals exist only in this process; leave out the client")
     workers = max(1, sum(client.nthreads().values()))
-    search.run(most_open=8 * workers)
+    search.run(most_nodes, most_open=8 * workers)
     running: dict[Any, tuple[Floats, Floats, float]] = {}
     failures = 0
     try:
         while (
-            search.is_open() or (running and search.floor < search.cutoff())
-        ) and not control.stopped():
+            (search.is_open() or (running and search.floor < search.cutoff()))
+            and not control.stopped()
+            and search.nodes < most_nodes
+        ):
             while pool.count and search.is_open() and len(running) < workers:
                 allowed = (
                     control.node_limit

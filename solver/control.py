@@ -9,11 +9,15 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 
-from ..operations.graph import Floats
+from ..operations.graph import WHILE_BUILDING, Floats
 
 #: (best point, its value, the bound) -> whether to stop
 Observer = Callable[[Floats | None, float, float], bool]
 _REPORT_SECONDS = 0.1
+
+
+class _OutOfTime(Exception):
+    """The time was up, or the solve interrupted, while a list was being built."""
 
 
 class Control:
@@ -30,6 +34,9 @@ class Control:
         #: reports on the whole problem while a subproblem is searched
         self.heartbeat: Callable[[], None] = lambda: None
         self._reported = -math.inf, math.inf
+
+    def restart_clock(self) -> None:
+        self.started = time.perf_counter()
 
     def elapsed(self) -> float:
         return time.perf_counter() - self.started
@@ -62,8 +69,28 @@ class Control:
                 self.interrupted = True
 
     @contextlib.contextmanager
+    def limiting_builds(self) -> Iterator[None]:
+        """Rewriting a long list takes seconds. This leaves the block once the time is up."""
+
+        def check() -> None:
+            if self.out_of_time():
+                raise _OutOfTime
+
+        token = WHILE_BUILDING.set(check)
+        try:
+            with contextlib.suppress(_OutOfTime):
+                yield
+        except KeyboardInterrupt:  # where it has not become a flag
+            self.interrupted = True
+        finally:
+            WHILE_BUILDING.reset(token)
+
+    @contextlib.contextmanager
     def catching_ctrl_c(self) -> Iterator[None]:
-        """Turn Ctrl-C into a flag, so that it cannot lose the nodes being worked on."""
+        """Turn Ctrl-C into a flag, so that it cannot lose the nodes being worked on.
+
+        Raised as an exception inside the compiler, it would also be printed and then ignored.
+        """
         is_main = threading.current_thread() is threading.main_thread()
         if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
             yield

@@ -48,7 +48,7 @@ class LinearBounder:
         self.is_column[graph.operand] = self.is_column[model.objective] = 1
         curved = int((graph.code >= 0).sum())
         room = nodes + curved * (2 * PLANES + _ROOT_CUT_ROUNDS)
-        self.rows = Rows.with_room(room, len(graph.operand) + 4 * room)
+        self.rows = Rows.with_room(room, len(graph.operand) + 4 * room, nodes)
         self.programme = Programme(self.rows, nodes)
         #: the operands of curved operations: narrowing these tightens the rows
         self.operands = np.zeros(nodes, bool)
@@ -83,7 +83,9 @@ class LinearBounder:
     def process(self, nodes: Floats, bounds: Floats, best: Best) -> Outcome:
         model = self.model
         verdicts = np.array([self._node(*pair, best) for pair in zip(nodes, bounds)])
-        points = nodes[verdicts[:, 0] < best.value, : model.size, 2]
+        # The LP may miss a range by its tolerance, and so land on the wrong side of a jump.
+        low, high, solved = nodes[verdicts[:, 0] < best.value, : model.size].transpose(2, 0, 1)
+        points = np.clip(solved, low, high)
         cutoff, points = self.settings.cutoff(best.value), points[np.isfinite(points).all(axis=1)]
         return outcome(nodes, verdicts, model.whole, cutoff, model.size, points)
 
@@ -189,7 +191,10 @@ class LinearBounder:
         return bound
 
     def _narrow_by_optimising(self, ranges: Floats, solution: Floats | None) -> bool:
-        """Minimise and maximise each operand over the rows. Returns whether anything is left."""
+        """Minimise and maximise each operand over the rows. Returns whether anything is left.
+
+        It assumes only that the rows hold at every feasible point that beats the best.
+        """
         model, programme = self.model, self.programme
         width = ranges[:, 1] - ranges[:, 0]
         wanted = (

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import collections
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,15 +11,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..operations.derivatives import JACOBIAN, funnels
+from ..operations.domains import with_true_domains
 from ..operations.graph import CONSTANT, LINEAR, Floats, Ints, ListBuilder, Operations
 from ..operations.intervals import STAIRS
 from ..operations.narrowing import EMPTY, PROPAGATE
 from ..operations.problem import Problem
 from ..operations.relaxing import FINE, MUL, SQUARE
-from ..operations.simplifying import for_solving
-from ..runtime.rules import steps
+from ..operations.simplifying import for_solving, with_fixed_variables
 from .forms import POWER, with_second_forms
 from .products import with_product_rows
+
+#: a point -> the outputs by the user's own functions, as a minimisation. NaN is no value.
+Judge = Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True)
@@ -38,7 +43,7 @@ class Settings:
 
 
 def minimisation(problem: Problem) -> Operations:
-    source = problem.operations
+    source = with_true_domains(problem)
     if not problem.maximize:
         return source
     builder = ListBuilder(source.variables)
@@ -63,19 +68,19 @@ class Model:
         self, written: Operations, box: Floats, ranges: Floats, integer: NDArray[Any]
     ) -> None:
         self.written, self.ranges, self.integer = written, ranges, integer.astype(bool)
+        inwards = np.stack([np.ceil(box[:, 0]), np.floor(box[:, 1])], axis=1)
+        box = np.where(self.integer[:, None], inwards, box)  # with no slack: these are exact
         self.size, self.given_box = len(box), box
+        self.is_empty = bool((box[:, 0] > box[:, 1]).any())
         self.funnels = funnels(written)
-        self._use(for_solving(written), box, ranges)
+        self._use(for_solving(with_fixed_variables(written, box)), box, ranges)
         if self.feasible and any(
             node.code in (MUL, SQUARE, POWER) for node in self.operations.nodes
         ):
             richer = with_second_forms(self.operations, self.bounds)
-            richer, all_ranges = with_product_rows(richer, ranges, self.box)
-            self._use(richer, self.box, all_ranges)
-        #: Where a promise is broken, the function has a value but the point does not count.
-        self.has_promises = any(
-            n.code in (steps.at_least.code, steps.at_most.code) for n in written.nodes
-        )
+            if len(ranges):
+                richer, ranges = with_product_rows(richer, ranges, self.box)
+            self._use(richer, self.box, ranges)
 
     def _use(self, operations: Operations, box: Floats, ranges: Floats) -> None:
         self.operations, self.graph = operations, operations.graph
@@ -98,32 +103,85 @@ class Model:
         defined = JACOBIAN.compiled(graph, self.funnels, x, values, rows) == FINE
         return (values[graph.outputs] if defined else np.full(len(graph.outputs), np.nan)), rows
 
+    def is_defined(self, x: Floats) -> bool:
+        graph, none = self.written.graph, np.empty((0, self.size))
+        return bool(
+            JACOBIAN.compiled(graph, self.funnels, x, np.empty(len(graph.code)), none) == FINE
+        )
+
     def violation(self, outputs: Floats) -> float:
         excess = np.maximum(self.ranges[:, 0] - outputs[1:], outputs[1:] - self.ranges[:, 1])
         return float(excess.max(initial=0.0))
 
     def admissible(self, x: Floats) -> Floats:
         """The nearest point within the user's bounds that has whole numbers where it must."""
-        low, high = self.given_box.T
-        x = np.clip(x, low, high)
-        return np.where(self.integer, np.clip(np.round(x), np.ceil(low), np.floor(high)), x) + 0.0
+        return np.clip(np.where(self.integer, np.round(x), x), *self.given_box.T) + 0.0  # type: ignore[no-any-return]
 
 
 class Best:
     """The best feasible point so far."""
 
-    def __init__(self, model: Model, settings: Settings) -> None:
-        self.model, self.feas_tol = model, settings.feas_tol
+    def __init__(self, model: Model, settings: Settings, judge: Judge | None = None) -> None:
+        self.model, self.feas_tol, self.judge = model, settings.feas_tol, judge
+        #: The user's functions may be slow. They judge each point only once they have refused one.
+        self.always_asks = False
         self.value = np.inf
         self.x: Floats | None = None
+        self._earlier: collections.deque[Floats] = collections.deque(maxlen=16)
+
+    def _value(self, outputs: Floats) -> float:
+        """Infinite unless the outputs are those of a feasible point."""
+        is_feasible = np.isfinite(outputs).all() and self.model.violation(outputs) <= self.feas_tol
+        return float(outputs[0]) if is_feasible else np.inf
+
+    def _keep(self, x: Floats, value: float) -> None:
+        if value < self.value:
+            self.value, self.x = value, x
+            self._earlier.append(x)
 
     def offer(self, x: Floats) -> bool:
         """Keep the point if it is better. Returns whether it is feasible."""
-        x = self.model.admissible(x)
-        outputs = self.model.evaluate(x, False)[0]
-        usable = np.isfinite(outputs).all() and np.isfinite(x).all()
-        if not (usable and self.model.violation(outputs) <= self.feas_tol):
+        if not np.isfinite(x).all() or self.model.is_empty:
             return False
-        if outputs[0] < self.value:
-            self.value, self.x = float(outputs[0]), x
-        return True
+        x = self.model.admissible(x)
+        value = self._value(self.model.evaluate(x, False)[0])
+        if self.always_asks and value < self.value:
+            x, value = self._judged(x)
+        self._keep(x, value)
+        return value < np.inf
+
+    def exact_value(self, x: Floats) -> float:
+        """The judge's value at this very point, which is kept if it is better.
+
+        It is -inf where only the judge has none, as after an overflow. The search may have moved
+        there from points that do have a value, so such a point closes nothing.
+        """
+        assert self.judge is not None
+        outputs, is_defined = self.judge(x), self.model.is_defined(x)
+        if is_defined and not outputs[0] > -np.inf:
+            return -np.inf
+        if not is_defined:
+            return np.inf
+        self._keep(x, value := self._value(outputs))
+        return value
+
+    def _judged(self, x: Floats) -> tuple[Floats, float]:
+        """The judge's value. It may have none at the very edge, as x*log(x) at 0: then x moves."""
+        assert self.judge is not None
+        model = self.model
+        low, high = model.given_box.T
+        inwards = np.sign(np.minimum(high - x, 1.0) - np.minimum(x - low, 1.0))
+        for direction in (0.0, inwards, 1.0, -1.0):
+            near = model.admissible(x + 1e-14 * direction * (1.0 + np.abs(x)))
+            if (value := self._value(self.judge(near))) < np.inf:
+                return near, value
+        return x, np.inf
+
+    def confirm(self) -> None:
+        """Go over to the judge's value, at the best point so far that it takes."""
+        if self.judge is None or self.always_asks:
+            return
+        points = list(self._earlier)
+        self.x, self.value, self.always_asks = None, np.inf, True
+        while points and self.x is None:
+            self._keep(*self._judged(points.pop()))

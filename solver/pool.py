@@ -14,6 +14,7 @@ class Pool:
     def __init__(self, nodes: Floats, bounds: Floats) -> None:
         self.nodes, self.bounds, self.count = nodes, bounds, len(nodes)
         self.capacity = max(64, min(MAX_BYTES // max(8, nodes[:1].nbytes), 1 << 20))
+        self._random = np.random.default_rng(0)
 
     def least(self) -> float:
         return float(self.bounds[: self.count].min(initial=np.inf))
@@ -39,13 +40,17 @@ class Pool:
             end,
         )
 
-    def take(self, count: int, dive: bool = False) -> tuple[Floats, Floats]:
-        """The nodes with the least bounds, or the newest if diving or full. Ties: the newest."""
+    def take(self, count: int, dive: bool = False, spread: bool = False) -> tuple[Floats, Floats]:
+        """The nodes with the least bounds, or the newest if diving or full.
+
+        Ties go to the newest, or with `spread` to some from all over the pool.
+        """
         bounds, count = self.bounds[: self.count], min(count, self.count)
         if dive or self.count > self.capacity - 2 * count:
             chosen = np.arange(self.count - count, self.count)
         else:
-            chosen = np.flatnonzero(bounds == bounds.min())[-count:]
+            tied = np.flatnonzero(bounds == bounds.min())
+            chosen = (self._random.permutation(tied) if spread else tied)[-count:]
             if len(chosen) < count:
                 chosen = np.argpartition(bounds, count - 1)[:count]
         taken = self.nodes[chosen], self.bounds[chosen]

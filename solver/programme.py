@@ -8,10 +8,18 @@ import highspy
 import numpy as np
 
 from ..operations.graph import Floats
-from .rows import SAFE_BOUND, Rows
+from .rows import SAFE_BOUND, SCALE_ROWS, Rows
 
 _STATUS = highspy.HighsModelStatus
 _DUAL, _PRIMAL = 1, 4
+_ERROR = highspy.HighsStatus.kError
+#: HiGHS reads 1e20 as infinite, and refuses it for a lower bound.
+_FARTHEST = 1e19
+
+
+def _in_units(low: Floats, high: Floats, unit: Floats) -> tuple[Floats, Floats]:
+    with np.errstate(over="ignore"):
+        return np.minimum(low / unit, _FARTHEST), np.maximum(high / unit, -_FARTHEST)
 
 
 class Programme:
@@ -40,6 +48,9 @@ class Programme:
         self.duals = np.zeros(0)
         self.solution: Floats | None = None
         self._continuous = np.zeros(columns, np.int32)
+        self._scaled = np.zeros(len(rows.value))
+        #: whether HiGHS holds these very rows. If it has refused them, nothing is proved.
+        self._is_loaded = False
 
     def load(self, bounds: Floats, objective: int) -> None:
         """Minimise one column over the rows as they are now."""
@@ -50,7 +61,8 @@ class Programme:
         lower = bounds[:, 0].copy()
         if objective in rows.owner[:count]:
             lower[objective] = -np.inf  # At its own bound, all duals would be 0 and say nothing.
-        self.highs.passModel(
+        SCALE_ROWS.compiled(rows, 0, self._scaled)
+        status = self.highs.passModel(
             len(bounds),
             count,
             entries,
@@ -58,18 +70,17 @@ class Programme:
             1,
             0.0,
             costs,
-            lower,
-            bounds[:, 1].copy(),
-            rows.low[:count],
-            rows.high[:count],
+            *_in_units(lower, bounds[:, 1], rows.column_unit),
+            *_in_units(rows.low[:count], rows.high[:count], rows.row_unit[:count]),
             rows.start[:count].astype(np.int32),
             rows.column[:entries].astype(np.int32),
-            rows.value[:entries],
+            self._scaled[:entries],
             self._continuous,
         )
         self.highs.setOptionValue("simplex_strategy", _DUAL)
-        if self.basis is not None:
-            self.highs.setBasis(self.basis)
+        self._is_loaded = status != _ERROR
+        if self._is_loaded and self.basis is not None and self.highs.setBasis(self.basis) == _ERROR:
+            self.basis = None
 
     def keep_basis(self) -> None:
         basis = self.highs.getBasis()
@@ -83,15 +94,18 @@ class Programme:
                 (rows.start[first:count] - start).astype(np.int32),
                 rows.column[start:end].astype(np.int32),
             )
-            self.highs.addRows(
+            SCALE_ROWS.compiled(rows, first, self._scaled)
+            new = slice(first, count)
+            status = self.highs.addRows(
                 count - first,
-                rows.low[first:count],
-                rows.high[first:count],
+                *_in_units(rows.low[new], rows.high[new], rows.row_unit[new]),
                 end - start,
                 starts,
                 columns,
-                rows.value[start:end],
+                self._scaled[start:end],
             )
+            if status == _ERROR:  # The rows that it holds are still a relaxation.
+                rows.used[0] = count = first
         self.loaded = count
         return count - first
 
@@ -104,18 +118,21 @@ class Programme:
     def solve(self, seconds: float) -> float:
         """A proved lower bound: infinite if the rows are proved infeasible, -inf for no proof."""
         self.solution, self.solves = None, self.solves + 1
-        for attempt in range(2):
+        units, row_units = self.rows.column_unit, self.rows.row_unit[: self.loaded]
+        for attempt in range(2 * self._is_loaded):
             self.highs.setOptionValue("time_limit", self.highs.getRunTime() + seconds)
-            self.highs.run()
-            status = self.highs.getModelStatus()
+            has_failed = self.highs.run() == _ERROR
+            status = _STATUS.kSolveError if has_failed else self.highs.getModelStatus()
             if status == _STATUS.kOptimal:
                 found = self.highs.getSolution()
-                self.solution, self.duals = np.array(found.col_value), np.array(found.row_dual)
+                self.solution = np.array(found.col_value) * units
+                self.duals = np.array(found.row_dual) * (units[self.column] / row_units)
                 return self._bound(self.duals, self.cost)
             if status == _STATUS.kInfeasible:
                 _, exists, ray = self.highs.getDualRay()
                 if exists and any(
-                    self._bound(sign * np.array(ray, float), 0.0) > 0.0 for sign in (1.0, -1.0)
+                    self._bound(sign * np.array(ray, float) / row_units, 0.0) > 0.0
+                    for sign in (1.0, -1.0)
                 ):
                     return np.inf
             if attempt or status in (_STATUS.kUnbounded, _STATUS.kTimeLimit):

@@ -1,6 +1,8 @@
 """The rows of the linear relaxation. It has a column for each node of the list.
 
-A node's rows are planes of its own rule, taken over its operands' ranges.
+A node's rows are planes of its own rule, taken over its operands' ranges. They hold across jumps,
+and in an arm that is not taken, where the rule continues its operation beyond the domain. Only a
+quotient has no such value, so in an arm it gets no rows.
 """
 
 from __future__ import annotations
@@ -16,11 +18,12 @@ from ..operations.intervals import JOINT_DIV, MEET, at, operands_of
 from ..operations.kernels import Kernel
 from ..operations.relaxing import DIV, MUL
 from ..runtime.rules.floats import EPS, INF, inlined, portable
+from .scaling import column_units, unit_of
 from .splitting import centre
 
 #: Planes of a curved side: at both ends, the middle, the parent's solution and the best point.
 PLANES = 5
-#: A row with larger numbers would only mislead the LP solver.
+#: A plane that is steeper, in the units of its columns, would only mislead the LP solver.
 _LARGEST = 1e10
 _relax, _shape = dispatch.relax, dispatch.shape
 
@@ -36,14 +39,16 @@ class Rows(NamedTuple):
     high: Floats
     #: the node that each row belongs to
     owner: Ints
+    #: the size of each column, and of each row in those units
+    column_unit: Floats
+    row_unit: Floats
 
     @classmethod
-    def with_room(cls, rows: int, entries: int) -> Rows:
+    def with_room(cls, rows: int, entries: int, nodes: int) -> Rows:
         start, owner = np.zeros(rows + 1, np.int64), np.zeros(rows, np.int64)
         columns, values = np.zeros(entries, np.int64), np.zeros(entries)
-        return cls(
-            np.zeros(1, np.int64), start, columns, values, np.zeros(rows), np.zeros(rows), owner
-        )
+        limits, units = (np.zeros(rows), np.zeros(rows)), (np.ones(nodes), np.ones(rows))
+        return cls(np.zeros(1, np.int64), start, columns, values, *limits, owner, *units)
 
 
 def layout(graph: Graph, bounds: Floats) -> Ints:
@@ -76,6 +81,11 @@ def _term(rows: Rows, column: int, value: float) -> None:
         rows.column[end], rows.value[end], rows.start[rows.used[0]] = column, value, end + 1
 
 
+@inlined
+def _steepness(rows: Rows, node: int, operand: int, slope: float) -> float:
+    return float(abs(slope) * rows.column_unit[operand] / max(rows.column_unit[node], 1.0))
+
+
 @portable
 def _plane(
     rows: Rows,
@@ -89,7 +99,9 @@ def _plane(
 ) -> None:
     """z >= offset + slopes @ columns if side is 0, else <=. An unusable plane leaves a free row."""
     (a, b, c), (by_a, by_b, by_c) = columns, slopes
-    if not (abs(by_a) + abs(by_b) + abs(by_c) < _LARGEST and size < 1e15):
+    unit = rows.column_unit
+    steepness = abs(by_a) * unit[a] + abs(by_b) * unit[b] + abs(by_c) * unit[c]
+    if not (steepness < _LARGEST * max(unit[z], 1.0) and size < 1e15 * max(unit[z], 1.0)):
         _open(rows, node, -INF, INF)
         return
     margin = 16.0 * EPS * size
@@ -139,6 +151,7 @@ def _build_rows(
 ) -> None:
     """`hints` has two points for each node: the parent's solution, and the best point."""
     rows.used[0] = 0
+    column_units(graph, bounds, hints, rows.column_unit)
     for k in range(graph.variables, len(graph.code)):
         code = graph.code[k]
         if code == CONSTANT:
@@ -186,7 +199,7 @@ def _build_rows(
                             _sample(bounds, hints, c, plane, inset),
                         )
                         offset, slopes, size, _ = _tangent(graph, k, side, bounds, point)
-                        if abs(slopes[0]) < 1e5:
+                        if _steepness(rows, k, a, slopes[0]) < 1e5:
                             break
                     _plane(rows, k, side, k, (a, b, c), slopes, offset, size)
 
@@ -203,11 +216,23 @@ def _separate(graph: Graph, bounds: Floats, solution: Floats, rows: Rows) -> Non
             )
             excess = (value - solution[k]) * (1.0 - 2.0 * side)
             if (
-                excess > 1e-8 + 1e-7 * abs(value)
-                and abs(slopes[0]) < 1e8
+                excess > 1e-8 * rows.column_unit[k] + 1e-7 * abs(value)
+                and _steepness(rows, k, a, slopes[0]) < 1e8
                 and rows.used[0] < len(rows.low)
             ):
                 _plane(rows, k, side, k, (a, b, c), slopes, offset, size)
+
+
+def _scale_rows(rows: Rows, first: int, scaled: Floats) -> None:
+    """Find the units of the rows from `first` on, and their entries in those units."""
+    for row in range(first, rows.used[0]):
+        largest = 0.0
+        for entry in range(rows.start[row], rows.start[row + 1]):
+            scaled[entry] = rows.value[entry] * rows.column_unit[rows.column[entry]]
+            largest = max(largest, abs(scaled[entry]))
+        rows.row_unit[row] = unit_of(largest)
+        for entry in range(rows.start[row], rows.start[row + 1]):
+            scaled[entry] /= rows.row_unit[row]
 
 
 def _safe_bound(
@@ -244,7 +269,10 @@ def _node_values(graph: Graph, x: Floats, values: Floats) -> None:
 
 
 def _narrow_by_duals(bounds: Floats, reduced: Floats, gap: float) -> None:
-    """A column can leave its bound only until its reduced cost has used up the gap."""
+    """A column can leave its bound only until its reduced cost has used up the gap.
+
+    It assumes only that the rows hold at every feasible point.
+    """
     for k in range(len(reduced) if 0.0 <= gap < INF else 0):
         low, high = at(bounds, k)
         if reduced[k] > 0.0 and low > -INF:
@@ -253,6 +281,6 @@ def _narrow_by_duals(bounds: Floats, reduced: Floats, gap: float) -> None:
             bounds[k, 0] = max(low, high + gap / reduced[k] * (1.0 + 1e-9) - 4.0 * EPS * abs(high))
 
 
-NARROW_BY_DUALS = Kernel(_narrow_by_duals)
+NARROW_BY_DUALS, SCALE_ROWS = Kernel(_narrow_by_duals), Kernel(_scale_rows)
 BUILD_ROWS, SEPARATE = Kernel(_build_rows), Kernel(_separate)
 SAFE_BOUND, NODE_VALUES = Kernel(_safe_bound), Kernel(_node_values)

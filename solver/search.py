@@ -15,6 +15,7 @@ from .linear import LinearBounder
 from .local import LocalSearch
 from .model import Best, Model, Settings
 from .pool import Pool
+from .settling import Settler
 from .splitting import Outcome, centre
 
 INF = np.inf
@@ -29,16 +30,26 @@ class Answer(NamedTuple):
     bound: float
     #: the variables that kept a node open by having no bounds
     unbounded: frozenset[int] = frozenset()
+    #: whether the user's functions had no value, or a worse one, at the best point of the list
+    is_refused: bool = False
 
 
 class Search:
     def __init__(
-        self, model: Model, settings: Settings, control: Control, linear: bool | None = None
+        self,
+        model: Model,
+        settings: Settings,
+        control: Control,
+        linear: bool | None = None,
+        best: Best | None = None,
     ) -> None:
         """`linear` chooses the way of bounding; by default, constraints do."""
         self.model, self.settings, self.control = model, settings, control
         self.linear = bool(len(model.ranges)) if linear is None else linear
-        self.best = Best(model, settings)
+        self.best = best or Best(model, settings)
+        self.settler = Settler(self.best) if self.best.judge else None
+        #: without a judge, the boxes that could not be split, and their bounds
+        self.unsettled: list[tuple[Floats, float]] = []
         self.local = LocalSearch(model, self.best, control.out_of_time)
         self.bounders = [self._bounder()]
         root = self.bounders[0].root()[: int(model.feasible)]
@@ -62,7 +73,10 @@ class Search:
         return self.settings.cutoff(self.best.value)
 
     def bound(self, elsewhere: float = INF) -> float:
-        """Ranges are narrowed against the best value, so that is a bound's limit."""
+        """Ranges are narrowed against the best value, so that is a bound's limit.
+
+        A node is closed by its proved bound alone, and that bound stays in `closed`.
+        """
         least = min(self.pool.least(), self.closed, self.stuck, elsewhere)
         return min(max(least, self.floor), self.best.value)
 
@@ -72,11 +86,16 @@ class Search:
     def start(self, starts: list[Floats]) -> None:
         """Look for a good point before any node is bounded."""
         middle = np.array([centre(low, high) for low, high in self.model.box.tolist()])
-        for x in [*starts, middle] if self.model.feasible else starts:
+        for x in [*starts, middle][: len(starts) + (not self.control.out_of_time())]:
             if self.model.feasible:
                 self.local.run(x)
-            else:
+            elif x is not middle:
                 self.best.offer(x)
+
+    def polish(self) -> None:
+        """Descend from the best point, unless a descent has ended there."""
+        if self.best.x is not None and self.best.x is not self.local.found:
+            self.local.run(self.best.x)
 
     def is_open(self) -> bool:
         return (
@@ -98,14 +117,14 @@ class Search:
     def _round(self) -> None:
         pool, first = self.pool, self.bounders[0]
         # Small batches while the tree is small keep the order of the search near best first.
-        wanted = min(first.batch, 1 + max(pool.count // 4, self.nodes // 64))
+        wanted = min(first.batch, 1 + max(pool.count // 4, self.nodes // 32))
         threads = (
             self.settings.threads if wanted == first.batch and pool.count >= 4 * first.batch else 1
         )
         count = min(wanted * threads, self.control.node_limit - self.control.nodes)
         self.rounds += 1
         dive = self.linear and self.rounds % 32 < (16 if self.best.x is None else 4)
-        nodes, bounds = pool.take(int(count), dive)
+        nodes, bounds = pool.take(int(count), dive, spread=self.rounds % 2 == 0)
         self.bounders += [self._bounder() for _ in range(threads - len(self.bounders))]
         tasks = [
             functools.partial(
@@ -120,16 +139,15 @@ class Search:
             raise
         self.absorb(outcomes, len(nodes))
         self._search_locally(outcomes)
+        self._sample()
 
     def absorb(self, outcomes: list[Outcome], nodes: int) -> None:
         before = self.best.value
         for outcome in outcomes:
             self.pool.add(outcome.children, outcome.bounds)
-            self.closed, self.stuck = (
-                min(self.closed, outcome.closed),
-                min(self.stuck, outcome.stuck),
-            )
-            self.unbounded |= outcome.unbounded
+            self.closed = min(self.closed, outcome.closed)
+            for box, bound in zip(outcome.stuck, outcome.stuck_bounds.tolist()):
+                self._settle(box, bound)
         self.nodes += nodes
         self.control.nodes += nodes
         for outcome in outcomes:
@@ -143,6 +161,28 @@ class Search:
             self.stuck < self.cutoff() and self.stuck <= self.pool.least()
         )
 
+    def _settle(self, box: Floats, bound: float) -> None:
+        if self.settler is None:
+            self.unsettled.append((box, bound))
+        elif bound < self.cutoff() and not self.control.out_of_time():
+            bound = self.settler.bound(box, bound)
+        if bound >= self.cutoff():
+            self.closed = min(self.closed, bound)
+        else:
+            self.stuck = min(self.stuck, bound)
+            self.unbounded |= frozenset(np.flatnonzero(np.isinf(box).any(axis=1)).tolist())
+
+    def _sample(self) -> None:
+        """Each time that the rounds have doubled, descend from the best of some random points.
+
+        Where bounds tie, or most points have no value, the nodes' own points are a poor guide.
+        """
+        rounds, before = self.rounds, self.best.value
+        if self.descends and self.pool.count and rounds >= 8 and rounds & (rounds - 1) == 0:
+            self.local.run_from_sample(min(8 * rounds, 1000), self.pool.nodes[: self.pool.count])
+        if self.best.value < before:
+            self.closed = min(self.closed, self.pool.prune(self.cutoff()))
+
     def _search_locally(self, outcomes: list[Outcome]) -> None:
         """Descend from a node's point, as often as the nodes so far have earned."""
         model, before = self.model, self.best.value
@@ -152,7 +192,7 @@ class Search:
             return
         points = [x for outcome in outcomes for x in outcome.points]
         if not self.linear:
-            box = self.pool.nodes[self.pool.count - 1].tolist()
+            box = self.pool.nodes[self.pool.count - 1, : model.size].tolist()
             points = [np.array([centre(low, high) for low, high in box])]
         for x in points:
             whole = np.round(x[model.integer])

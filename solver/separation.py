@@ -4,6 +4,9 @@ Each separator is minimised or maximised over its own variables, and is then one
 the function around it. Where the objective is monotone in it, one of the two is enough. Where
 not, a continuous separator takes every value in between, so it gets the whole range. Ranges
 are the subproblems' proved bounds, so their tolerances carry into the final bound.
+
+This assumes that the objective is defined on the whole box, in undecided arms too. A separator
+that may jump, or that has integers, is used only where the objective is monotone in it.
 """
 
 from __future__ import annotations
@@ -16,8 +19,7 @@ import scipy.optimize
 
 from ..operations import structure
 from ..operations.graph import LINEAR, Floats, ListBuilder, Operations
-from ..operations.intervals import ENCLOSE
-from ..operations.relaxing import FINE
+from ..operations.intervals import ENCLOSE, may_be_undefined
 from .control import Control
 from .model import Model, Settings
 from .search import Answer, Search
@@ -64,9 +66,11 @@ class Separation:
         self.ranges = np.zeros((len(source.nodes), 2))
         self.ranges[: model.size] = model.box
         slopes = np.empty((1, len(source.nodes), 2))
-        defined = ENCLOSE.compiled(source.graph, self.ranges, slopes) == FINE
+        ENCLOSE.compiled(source.graph, self.ranges, slopes)
+        limited = [k for k, node in enumerate(source.nodes) if node.has_domain]
+        defined = not any(may_be_undefined(source.graph, k, self.ranges) for k in limited)
         checks = any(not uses[k] for k in range(model.size, len(uses)))
-        if not defined or checks or model.has_promises:
+        if not defined or checks:
             return  # Undefined points would leave gaps in a separator's range.
         masks = structure.separators(source)
         everything = masks.get(top, 0)
@@ -99,12 +103,17 @@ class Separation:
         return node.code == LINEAR and not any(source.nodes[j].operands for j in node.operands)
 
     def solve(self, settings: Settings) -> Answer:
-        """A point and a proved bound, with every subproblem solved to these tolerances."""
+        """A point and a proved bound, with every subproblem solved to these tolerances.
+
+        If a limit stops it first, the bound is -inf.
+        """
         ranges, integer = self.ranges.copy(), np.zeros(len(self.ranges), bool)
         integer[: self.model.size] = self.model.integer
         found: dict[int, list[Answer]] = {}
         known: dict[object, Answer] = {}
         for part in self.parts:
+            if self.control.stopped():
+                return Answer(None, np.inf, -np.inf)
             box, whole, found[part.node] = ranges[part.leaves], integer[part.leaves], []
             for sign in (part.direction,) if part.direction else (1, -1):
                 key = part.operations.nodes, box.tobytes(), whole.tobytes(), sign

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..operations.graph import Floats, Ints
-from ..runtime.rules.floats import EPS, INF, floor, inlined, portable
+from ..runtime.rules.floats import EPS, INF, TINY, floor, inlined, portable
 
 #: An unbounded range is split further and further out, up to here.
 FARTHEST = 1e15
@@ -21,9 +21,9 @@ class Outcome(NamedTuple):
     bounds: Floats
     #: the least bound of those that were closed
     closed: float
-    #: the least bound of those that could not be split, and their unbounded variables
-    stuck: float
-    unbounded: frozenset[int]
+    #: the boxes of those that could not be split, and their bounds
+    stuck: Floats
+    stuck_bounds: Floats
     #: points that may be good
     points: Floats
 
@@ -37,7 +37,7 @@ def centre(low: float, high: float) -> float:
 
 @inlined
 def can_split(low: float, high: float) -> bool:
-    return high - low == INF or high - low > 8.0 * EPS * min(abs(low), abs(high)) + 1e-200
+    return high - low == INF or high - low > 8.0 * EPS * min(abs(low), abs(high)) + 8.0 * TINY
 
 
 @portable
@@ -46,6 +46,11 @@ def split_point(low: float, high: float, wanted: float, whole: bool) -> float:
     if high - low < INF:
         margin = 0.0 if whole else 0.1 * (high - low)
         at = min(max(wanted, low + margin), high - margin)
+        near, far = min(abs(low), abs(high)), max(abs(low), abs(high))
+        if far < 1e-9 and not whole and (low < 0.0 < high or near < 1e-6 * far):
+            # Halving would take a thousand steps to reach a trouble at 0.
+            middle = np.sqrt(max(near, TINY)) * np.sqrt(far)
+            return 0.0 if low < 0.0 < high else middle if high > 0.0 else -middle
         if high - low > 1e6 * (1.0 + abs(wanted)):  # find the order of magnitude first
             reach = np.sqrt((high - low) * (1.0 + abs(wanted)))
             at = wanted + reach if high - wanted > wanted - low else wanted - reach
@@ -62,7 +67,10 @@ def split_point(low: float, high: float, wanted: float, whole: bool) -> float:
 def outcome(
     nodes: Floats, verdicts: Floats, whole: Ints, cutoff: float, size: int, points: Floats
 ) -> Outcome:
-    """Split the nodes that stay open. A verdict is a bound, an index and a place."""
+    """Split the nodes that stay open. A verdict is a bound, an index and a place.
+
+    The two children hold every point of their parent, and its bound.
+    """
     bound, index, at = verdicts[:, 0], verdicts[:, 1].astype(int), verdicts[:, 2]
     closed = bound >= cutoff  # NaN never prunes
     stuck = ~closed & ((index == NO_SPLIT) | np.isnan(at))
@@ -70,14 +78,11 @@ def outcome(
     children, index, at = np.repeat(nodes[kept], 2, axis=0), index[kept], at[kept]
     left, gap = 2 * np.arange(len(kept)), 0.5 * whole[index]
     children[left, index, 1], children[left + 1, index, 0] = at - gap, at + gap
-    unbounded = (
-        np.flatnonzero(np.isinf(nodes[stuck, :size, :2]).any(axis=(0, 2))) if stuck.any() else ()
-    )
     return Outcome(
         children,
         np.repeat(bound[kept], 2),
         float(bound[closed].min(initial=INF)),
-        float(bound[stuck].min(initial=INF)),
-        frozenset(map(int, unbounded)),
+        nodes[stuck, :size, :2],
+        bound[stuck],
         points,
     )

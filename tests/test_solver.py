@@ -262,6 +262,29 @@ def test_a_cluster_loses_no_subtree_when_a_worker_is_killed():
     assert_proves(result, expected.fun)
 
 
+@pytest.mark.slow
+def test_a_cluster_changes_to_linear_relaxations_too():
+    from distributed import Client, LocalCluster
+
+    matrix, target = np.random.default_rng(0).normal(size=(24, 12)), np.sin(np.arange(24))
+
+    def misfit(x):
+        return np.sum(np.abs(matrix @ x - target))
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:
+        result = subtangent.minimize(misfit, [(-5, 5)] * 12, client=client, node_limit=300_000)
+    assert_proves(result, subtangent.minimize(misfit, [(-5, 5)] * 12).fun)
+
+
+def test_ctrl_c_before_the_search():
+    def pressed():
+        raise KeyboardInterrupt
+
+    result = subtangent.minimize(lambda x: x[0] + pressed(), [(0, 1)])
+    assert (result.status, result.x, result.bound) == ("interrupted", None, -math.inf)
+
+
 def test_wrong_arguments_are_named():
     for options, words in [
         ({}, "give `bounds`"),

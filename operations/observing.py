@@ -1,0 +1,83 @@
+"""Which values surely reach an output. Only there does a NaN leave the function with no value."""
+
+from __future__ import annotations
+
+from ..runtime.rules import curves, pairs, steps
+from ..runtime.tapes import OnNan
+from .graph import CONSTANT, LINEAR, NO_GUARD, Node, Operations
+
+#: conditions that hold together, each a node and its truth value
+Case = frozenset[tuple[int, bool]]
+_ALWAYS: list[Case] = [frozenset()]
+#: To forget a case is safe: the value then counts as one that may be dropped.
+_MOST_CASES, _LONGEST_CASE = 4, 16
+
+
+def _case(source: Operations, condition: int, holds: bool) -> Case:
+    """A condition, with its `and`, `or` and `not` taken apart as far as they go."""
+    found: set[tuple[int, bool]] = set()
+    pending = [(condition, holds)]
+    while pending and len(found) <= _LONGEST_CASE:
+        k, holds = pending.pop()
+        node = source.nodes[k]
+        if node.code == (pairs.minimum if holds else pairs.maximum).code:
+            pending += [(operand, holds) for operand in node.operands]
+        elif _is_negation(source, node):
+            pending.append((node.operands[1], not holds))
+        else:
+            found.add((k, holds))
+    return frozenset([*found, *pending])
+
+
+def _is_negation(source: Operations, node: Node) -> bool:
+    first = source.nodes[node.operands[0]] if node.operands else node
+    is_one = first.code == CONSTANT and first.parameter == 1.0
+    return node.code == LINEAR and node.weights == (1.0, -1.0) and is_one
+
+
+def _joined(cases: list[Case], more: list[Case]) -> list[Case]:
+    if _ALWAYS in (cases, more) or not cases:
+        return _ALWAYS if cases == _ALWAYS else more
+    cases = cases.copy()
+    for case in more:
+        for other in cases:
+            differing = case ^ other
+            if len(differing) == 2 and len({k for k, _ in differing}) == 1:  # in both arms
+                case &= other
+        if not any(other <= case for other in cases):
+            cases = [other for other in cases if not case <= other] + [case]
+    return sorted(cases, key=len)[:_MOST_CASES]
+
+
+def spreading_operands(node: Node) -> tuple[int, ...]:
+    """The operands whose NaN always makes the result NaN."""
+    if node.code in (pairs.maximum.code, pairs.minimum.code):
+        count = {OnNan.SKIPS_SECOND: 1, OnNan.SKIPS_EITHER: 0}.get(node.on_nan, 2)
+        return node.operands[:count]
+    is_comparison = node.code == steps.heaviside.code and node.parameter in (0.0, 1.0)
+    is_one = node.code == curves.power.code and node.parameter == 0.0
+    return () if is_comparison or is_one else node.operands
+
+
+def surely_observed(source: Operations, through_tests: bool) -> list[bool]:
+    """For each node, whether its value reaches an output wherever its guard holds.
+
+    With `through_tests`, it is enough that a comparison or a `max` looks at it.
+    """
+    cases: list[list[Case]] = [[] for _ in source.nodes]
+    for k in source.outputs:
+        cases[k] = _ALWAYS
+    observed = [False] * len(cases)
+    for k in range(len(cases) - 1, source.variables - 1, -1):
+        node = source.nodes[k]
+        guard = _ALWAYS[0] if node.guard == NO_GUARD else _case(source, node.guard, True)
+        own = [guard] if node.code == steps.require.code else cases[k]
+        observed[k] = any(case <= guard for case in own)
+        operands = node.operands if through_tests else spreading_operands(node)
+        for position, operand in enumerate(operands if own else ()):
+            passed = own
+            if node.code == steps.select.code and position:
+                arm = _case(source, node.operands[0], position == 1)
+                passed = [case | arm for case in own if len(case | arm) <= _LONGEST_CASE]
+            cases[operand] = _joined(cases[operand], passed)
+    return observed
