@@ -64,8 +64,10 @@ def serve(arguments: list[str]) -> int:
     with model_running():
         from .._minimize import read_nl, solve_problem
         from ..operations.nl import solution
+        from ..solver.duals import multipliers
+        from ..solver.model import Settings
 
-        stub, *words = [word for word in arguments if word not in ("-AMPL", "-s")] or [""]
+        stub, *words = [w for w in arguments if w != "-s" and not w.startswith("-AMPL")] or [""]
         stub, options = stub.removesuffix(".nl"), _options(words)
         problem = read_nl(existing(f"{stub}.nl"))
         result = solve_problem(problem, None, **options)
@@ -74,7 +76,8 @@ def serve(arguments: list[str]) -> int:
             f"bound {result.bound:.10g}, {result.nodes} nodes. {result.message}"
         )
         # Pyomo loads the values after a limit, so only a feasible point may be written.
-        x = None if result.x is None else result.x.tolist()
-        solution.write(Path(f"{stub}.sol"), problem, message, result.status, x)
+        x, feas_tol = result.x, options.get("feas_tol", Settings.feas_tol)
+        duals = None if x is None else multipliers(problem, x, feas_tol)
+        solution.write(Path(f"{stub}.sol"), problem, message, result.status, x, duals)
     print(message)
     return 0

@@ -174,5 +174,80 @@ def test_protocol(folder):
     assert subtangent.__version__ in folder.subtangent("-v").stdout
     assert "unknown option `speed`" in folder.subtangent("p", "-AMPL", "speed=9", status=2).stderr
     folder.subtangent("p", "-AMPL", subtangent_options="node_limit 0")
-    assert (folder.path / "p.sol").read_text().endswith("objno 0 401\n")
+    assert (folder.path / "p.sol").read_text().endswith("objno 0 404\n")
     assert "optimal" in folder.subtangent("solve", "p.nl", "--threads", "1").stdout
+
+
+ONE_VARIABLE = [
+    "1 0 1 0 0",
+    "0 1",
+    "0 0",
+    "0 1 0",
+    "0 0 0 1",
+    "0 0 0 0 0",
+    "0 0",
+    "0 0",
+    "0 0 0 0 0",
+]
+
+
+def of_one_variable(expression, header=ONE_VARIABLE, more=()):
+    """Minimise an expression, given in prefix order, on [-2, 3]."""
+    records = [(word,) for word in expression.split()]
+    return as_text([*more, ("O", 0, 0), *records, ("b",), ("0 ", -2, 3)], header)
+
+
+@pytest.mark.parametrize(
+    ("expression", "plain"),
+    [
+        ("o35 o21 o29 v0 n0 o29 o43 v0 n0 n5 v0", lambda x: 5 if x > 0 and math.log(x) > 0 else x),
+        ("o35 o20 o23 v0 n0 o22 o43 v0 n0 v0 n5", lambda x: x if x <= 0 or math.log(x) < 0 else 5),
+        ("o35 o70 3 o29 v0 n0 o29 o43 v0 n0 o29 o43 o43 v0 n-1 n5 v0",
+         lambda x: 5 if x > 0 and math.log(x) > 0 and math.log(math.log(x)) > -1 else x),
+        ("o35 o71 3 n0 o23 v0 n0 o22 o43 v0 n0 v0 n5", lambda x: x if x < 1 else 5),
+        ("o35 o72 o29 v0 n0 o29 o43 v0 n0 n1 v0 n5", lambda x: x if x > 1 or x <= 0 else 5),
+        ("o35 o73 o29 v0 n0 o29 v0 n1 n5 v0", lambda x: 5 if (x > 0) == (x > 1) else x),
+        ("o35 o21 o13 v0 n2 v0 n-3", lambda x: x if math.floor(x) else -3),
+        ("o35 o62 n2 o59 2 o29 v0 n0 o29 v0 n1 o16 v0 n0", lambda x: -x if x > 1 else 0),
+        ("o60 3 o13 v0 n1 o14 v0", lambda x: 1.0 * (math.floor(x) == 1) + (x % 1 == 0)),
+        ("o35 o74 3 o13 v0 n1 n2 n4 v0", lambda x: x if math.floor(x) in (1, 2) else 4),
+        ("o79 v0", lambda x: 1 / (1 + math.exp(-x))),
+        ("o80 v0 n1.5", lambda x: math.copysign(abs(x) ** 1.5, x)),
+        ("o80 v0 o15 v0", lambda x: abs(x) ** abs(x) * (-1 if x < 0 else 1)),
+    ],
+)  # fmt: skip
+def test_operators_as_in_the_asl(tmp_path, expression, plain):
+    problem, grid = read(tmp_path, of_one_variable(expression)), np.arange(-2000, 3001) / 1000
+    assert [outputs(problem, [x])[0] for x in grid[::250]] == pytest.approx(
+        [plain(x) for x in grid[::250]]
+    )
+    result = subtangent.minimize(problem)
+    assert result.success and result.fun == pytest.approx(min(map(plain, grid)), abs=2e-3)
+
+
+def test_old_headers_short_opcodes_and_unused_infinities(tmp_path):
+    old = [*ONE_VARIABLE[:3], "0 1", "0 0", "0 0", *ONE_VARIABLE[6:]]
+    suffix = [("S", 4, 1, "cap"), ("", 0, math.inf)]
+    short = "\n".join(["z3 1 1 0", *ONE_VARIABLE, ""]).encode() + struct.pack(
+        "<ciichcicc2d", b"O", 0, 0, b"o", 77, b"v", 0, b"b", b"0", -2.0, 3.0
+    )
+    for data in (of_one_variable("o77 v0", old), of_one_variable("o77 v0", more=suffix), short):
+        assert outputs(read(tmp_path, data), [3]) == [9]
+
+
+def test_a_limit_with_no_point_has_its_own_code(folder):
+    (folder.path / "p.nl").write_bytes(of_one_variable("o43 v0"))
+    folder.subtangent("p", "-AMPLln", "time_limit=0")
+    assert (folder.path / "p.sol").read_text().endswith("objno 0 472\n")
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_dual_values(sign):
+    """The least x + 4y with xy >= b is 4*sqrt(b), whose derivative at 1 is 2."""
+    model = _model()
+    model.goal.set_value(sign * model.goal.expr)
+    model.goal.sense = pyo.minimize if sign > 0 else pyo.maximize
+    model.idle = pyo.Constraint(expr=model.x[0] + model.x[1] <= 4)
+    model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    pyo.SolverFactory("asl:subtangent").solve(model)
+    assert [model.dual[model.row], model.dual[model.idle]] == pytest.approx([2 * sign, 0], abs=1e-4)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,16 +12,26 @@ from ...runtime.values import Value
 from ..recording import Recorder
 from .tokens import Text
 
-_IF, _PIECEWISE, _ROUND, _TRUNCATE = 35, 64, 57, 58
+_OR, _AND, _NOT, _IF, _COUNT, _PIECEWISE = 20, 21, 34, 35, 59, 64
+_FORALL, _EXISTS, _IMPLIES, _IFF = 70, 71, 72, 73
+#: The later operands of these are evaluated only where the earlier ones have this truth value.
+_SHORT_CIRCUITS = {_OR: False, _EXISTS: False, _AND: True, _FORALL: True}
+_CHOICES = (_IF, _IMPLIES)
+_ON_CONDITIONS = (*_SHORT_CIRCUITS, _NOT, _COUNT, _IFF, _IMPLIES)
+_COMPARISONS = {
+    22: "less", 23: "less_equal", 24: "equal", 28: "greater_equal", 29: "greater", 30: "not_equal",
+    # atleast, atmost, exactly and their negations compare a number with a count
+    62: "less_equal", 63: "greater_equal", 66: "equal", 67: "greater", 68: "less", 69: "not_equal",
+}  # fmt: skip
+_GIVE_CONDITIONS = {*_COMPARISONS, *_ON_CONDITIONS, 74, 75} - {_COUNT}
 _ELEMENTALS = {
     15: "absolute", 37: "tanh", 38: "tan", 39: "sqrt", 40: "sinh", 41: "sin", 42: "log10",
     43: "log", 44: "exp", 45: "cosh", 46: "cos", 47: "atanh", 49: "atan", 50: "asinh",
-    51: "asin", 52: "acosh", 53: "acos", 77: "square",
+    51: "asin", 52: "acosh", 53: "acos", 77: "square", 79: "sigmoid",
 }  # fmt: skip
 _REFUSED = {
-    4: "mod", 48: "atan2", 56: "precision", 60: "numberof", 61: "symbolic numberof",
-    62: "atleast", 63: "atmost", 65: "symbolic if", 66: "exactly", 67: "!atleast", 68: "!atmost",
-    69: "!exactly", 72: "implies", 73: "iff", 74: "alldiff", 75: "!alldiff",
+    4: "mod", 48: "atan2", 56: "precision", 57: "round", 58: "trunc", 61: "symbolic numberof",
+    65: "symbolic if",
 }  # fmt: skip
 
 
@@ -28,9 +39,28 @@ def _listed(fold: Callable[..., Any]) -> Callable[..., Any]:
     return lambda tape, *operands: fold(tape, list(operands), None)
 
 
+def _number_of(tape: Recorder, value: Any, *others: Any) -> Any:
+    return steps.total(tape, [0.0, *(routines.equal(tape, value, x) for x in others)], None)
+
+
+def _some_same(tape: Recorder, *operands: Any) -> Any:
+    pairs = itertools.combinations(operands, 2)
+    return steps.amax(tape, [0.0, *(routines.equal(tape, *pair) for pair in pairs)], None)
+
+
+def _signed_power(tape: Recorder, x: Any, y: Any) -> Any:
+    """|x|**y with the sign of x."""
+    if type(y) is not Value and y > 0.0:  # Then it has no jump.
+        sides = [steps.maximum(tape, side, 0.0) for side in (x, steps.neg(tape, x))]
+        return steps.sub(tape, *(steps.power(tape, side, y) for side in sides))
+    size = steps.power(tape, routines.absolute(tape, x), y)
+    return routines.where(tape, routines.less(tape, x, 0.0), steps.neg(tape, size), size)
+
+
 #: operator -> its number of operands, or 0 if a count follows, and its step
 _OPERATORS: dict[int, tuple[int, Callable[..., Any]]] = {
     **{code: (1, steps.ELEMENTALS[name]) for code, name in _ELEMENTALS.items()},
+    **{code: (2, routines.ROUTINES[name]) for code, name in _COMPARISONS.items()},
     0: (2, steps.add),
     1: (2, steps.sub),
     2: (2, steps.mul),
@@ -42,25 +72,24 @@ _OPERATORS: dict[int, tuple[int, Callable[..., Any]]] = {
     13: (1, steps.floor),
     14: (1, steps.ceil),
     16: (1, steps.neg),
-    20: (2, steps.maximum),
-    21: (2, steps.minimum),
-    22: (2, routines.less),
-    23: (2, routines.less_equal),
-    24: (2, routines.equal),
-    28: (2, routines.greater_equal),
-    29: (2, routines.greater),
-    30: (2, routines.not_equal),
-    34: (1, lambda tape, x: steps.sub(tape, 1.0, x)),
+    _OR: (2, steps.maximum),
+    _AND: (2, steps.minimum),
+    _NOT: (1, routines.negation),
     _IF: (3, routines.where),
     54: (0, _listed(steps.total)),
     55: (2, lambda tape, x, y: routines.trunc(tape, steps.div(tape, x, y))),
-    59: (0, _listed(steps.total)),
-    70: (0, _listed(steps.amin)),
-    71: (0, _listed(steps.amax)),
+    _COUNT: (0, _listed(steps.total)),
+    60: (0, _number_of),
+    _FORALL: (0, _listed(steps.amin)),
+    _EXISTS: (0, _listed(steps.amax)),
+    _IMPLIES: (3, routines.where),
+    _IFF: (2, routines.equal),
+    74: (0, lambda tape, *operands: routines.negation(tape, _some_same(tape, *operands))),
+    75: (0, _some_same),
     76: (2, steps.power),
     78: (2, steps.power),
+    80: (2, _signed_power),
 }
-_REFUSED |= {_ROUND: "round", _TRUNCATE: "trunc"}
 
 
 @dataclass
@@ -71,6 +100,24 @@ class _Open:
     count: int
     step: Callable[..., Any]
     operands: list[Any] = field(default_factory=list)
+
+    def take(self, tape: Recorder, value: Any, is_condition: bool) -> None:
+        """Add an operand. The next one need be defined only where it is evaluated."""
+        position = len(self.operands)
+        if not is_condition and (self.code in _ON_CONDITIONS or (self.code, position) == (_IF, 0)):
+            value = routines.not_equal(tape, value, 0.0)
+        self.operands.append(value)
+        is_last = position == self.count - 1
+        if self.code in _CHOICES:
+            if position:
+                tape.leave()
+            if not is_last:
+                tape.enter(self.operands[:1], position == 0)
+        elif self.code in _SHORT_CIRCUITS:
+            for _ in range(position * is_last):
+                tape.leave()
+            if not is_last:
+                tape.enter([value], _SHORT_CIRCUITS[self.code])
 
 
 def _piecewise(tokens: Text) -> Callable[..., Any]:
@@ -96,7 +143,7 @@ def _piecewise(tokens: Text) -> Callable[..., Any]:
 
 
 def _operator(tokens: Text) -> _Open:
-    code = tokens.integer()
+    code = tokens.opcode()
     if code == _PIECEWISE:
         return _Open(code, 1, _piecewise(tokens))
     if code in _REFUSED:
@@ -124,17 +171,14 @@ def read_expression(tokens: Text, tape: Recorder, variable: Callable[[], Any]) -
         if kind not in "nslv":
             raise tokens.error(f"expected an expression, not a record of kind `{kind}`")
         value = variable() if kind == "v" else tokens.number(kind)
+        is_condition = False
         while waiting:
             top = waiting[-1]
-            top.operands.append(value)
-            if top.code == _IF:  # Each alternative need be defined only where it is chosen.
-                if len(top.operands) > 1:
-                    tape.leave()
-                if len(top.operands) < 3:
-                    tape.enter(top.operands[:1], len(top.operands) == 1)
+            top.take(tape, value, is_condition)
             if len(top.operands) < top.count:
                 break
             value = waiting.pop().step(tape, *top.operands)
+            is_condition = top.code in _GIVE_CONDITIONS
             value = value if type(value) is Value else float(value)
             tape.marks.clear()
         else:

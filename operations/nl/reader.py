@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from ..recording import MAX_OPERATIONS, Recorder, with_long_sums
 from .expressions import read_expression
 from .tokens import Binary, Text
 
-_FEWEST_FIELDS = (3, 2, 2, 3, 2, 5, 2, 2, 5)
+_FEWEST_FIELDS = (3, 2, 2, 2, 2, 5, 2, 2, 5)
 
 
 @dataclass
@@ -34,16 +35,22 @@ class _Header:
     binary: slice
     #: the byte order of a binary file, or nothing for text
     order: str
+    has_short_opcodes: bool
 
 
 def _header(tokens: Text) -> _Header:
-    form = tokens.kind()
-    if form not in "gb":
-        raise tokens.error("this is no .nl file: it must start with `g` or `b`")
-    options, rows = tokens.fields[::-1], []
+    form = tokens.kind().lower()
+    if form == "h":
+        raise tokens.error("the binary form `h`, with 64-bit integers, cannot be read")
+    if form not in "gbz":
+        raise tokens.error("this is no .nl file: it must start with `g`, `b` or `z`")
+    options, rows, is_old = tokens.fields[::-1], list[list[int]](), False
     for fewest in _FEWEST_FIELDS:
         tokens.row()
-        rows.append([tokens.integer() for _ in range(max(fewest, len(tokens.fields)))] + [0] * 4)
+        # Before 1993, no variable was counted as nonlinear in both places, or as that and whole.
+        is_old = len(tokens.fields) == 2 if len(rows) == 3 else is_old
+        count = 2 if is_old and len(rows) == 5 else max(fewest, len(tokens.fields))
+        rows.append([tokens.integer() for _ in range(count)] + [0] * 4)
         if min(rows[-1]) < 0:
             raise tokens.error("a count is negative")
         if len(rows) == 1 and sum(rows[0][:3]) > len(tokens.data):
@@ -68,7 +75,16 @@ def _header(tokens: Text) -> _Header:
     _, constraints, objectives, *_ = rows[0]
     entries = rows[6][0], rows[6][1]
     return _Header(
-        options, size, constraints, objectives, sum(rows[8]), entries, integer, binary, order
+        options,
+        size,
+        constraints,
+        objectives,
+        sum(rows[8]),
+        entries,
+        integer,
+        binary,
+        order,
+        form == "z",
     )
 
 
@@ -106,12 +122,14 @@ class _Reader:
         terms = [part for part in parts if type(part) is Value or part]
         return terms[0] if len(terms) == 1 else steps.total(self.tape, terms, None)
 
-    def pairs(self, count: int, limit: int, what: str, real: bool = True) -> dict[int, float]:
+    def pairs(
+        self, count: int, limit: int, what: str, number: Callable[[], float]
+    ) -> dict[int, float]:
         values = {}
         for _ in range(count):
             self.tokens.row()
             index = self.tokens.index(limit, what)
-            values[index] = self.tokens.real() if real else self.tokens.integer()
+            values[index] = number()
         return values
 
     def range(self) -> tuple[float, float]:
@@ -153,9 +171,11 @@ class _Reader:
             count = header.constraints if kind == "r" else header.variables
             self.bounds[kind] = [self.range() for _ in range(count)]
         elif kind == "x":
-            self.start = self.pairs(tokens.count("values"), header.variables, "variable")
+            self.start = self.pairs(
+                tokens.count("values"), header.variables, "variable", tokens.real
+            )
         elif kind == "d":
-            self.pairs(tokens.count("values"), header.constraints, "constraint")
+            self.pairs(tokens.count("values"), header.constraints, "constraint", tokens.unused_real)
         elif kind == "k":
             for _ in range(tokens.count("columns")):
                 tokens.row()
@@ -172,7 +192,9 @@ class _Reader:
         tokens, header = self.tokens, self.header
         kind, count, name = tokens.index(8, "kind of suffix"), tokens.count("values"), tokens.word()
         limit = (header.variables, header.constraints, header.objectives, 1)[kind % 4]
-        values = self.pairs(count, limit, "entry", real=kind >= 4)
+        values = self.pairs(
+            count, limit, "entry", tokens.unused_real if kind >= 4 else tokens.integer
+        )
         if name in ("sos", "sosno") and any(values.values()):  # To ignore it changes the problem.
             raise tokens.error(f"special ordered sets (the suffix {name}) cannot be relaxed")
 
@@ -209,10 +231,10 @@ def read(path: Path) -> Problem:
         data = data.decode("utf-16", "replace").encode()
     data = data.removeprefix(b"\xef\xbb\xbf")
     tokens = Text(
-        data if data[:1] == b"b" or b"\n" in data else data.replace(b"\r", b"\n"), str(path)
+        data if data[:1] in b"bBzZ" or b"\n" in data else data.replace(b"\r", b"\n"), str(path)
     )
     header = _header(tokens)
-    tokens = Binary(tokens, header.order) if header.order else tokens
+    tokens = Binary(tokens, header.order, header.has_short_opcodes) if header.order else tokens
     try:
         with np.errstate(all="ignore"):
             reader = _Reader(tokens, header)

@@ -64,12 +64,19 @@ class Text:
             raise self.error(f"expected a whole number, not `{word[:40]}`")
         return int(word)
 
+    def opcode(self) -> int:
+        return self.integer()
+
     def _real(self) -> float:
         word = self.word()
         try:
             return float(word.replace("_", "?").replace("D", "e").replace("d", "e"))
         except ValueError:
             raise self.error(f"expected a number, not `{word[:40]}`") from None
+
+    def unused_real(self) -> float:
+        """A number that has no bearing on the problem, and so may be anything."""
+        return self._real()
 
     def real(self, finite: bool = True) -> float:
         value = self._real()
@@ -96,9 +103,10 @@ class Text:
 class Binary(Text):
     """After the header, the same records as characters, 4-byte integers and doubles."""
 
-    def __init__(self, header: Text, order: str) -> None:
+    def __init__(self, header: Text, order: str, has_short_opcodes: bool) -> None:
         super().__init__(header.data, header.file)
         self.position, self.order = header.position, order
+        self._opcode = "h" if has_short_opcodes else "i"
 
     def where(self) -> str:
         return f"{self.file}: byte {self.position}"
@@ -125,6 +133,9 @@ class Binary(Text):
 
     def integer(self) -> int:
         return int(self._take("i"))
+
+    def opcode(self) -> int:
+        return int(self._take(self._opcode))
 
     def _real(self) -> float:
         return float(self._take("d"))
