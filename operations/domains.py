@@ -219,13 +219,14 @@ def with_true_domains(problem: Problem) -> Operations:
     # Once a NaN is dropped, the ranges say nothing about what follows it.
     powers = np.flatnonzero(graph.code == pairs.variable_power.code).tolist()
     signed = {k for k in powers if dropped or bounds[nodes[k].operands[0], 0] < 0.0}
-    # x * math.log(x) raises at 0. A real variable can come arbitrarily close, and needs no check.
+    # x * math.log(x) raises at 0. A free real variable can come as close as it likes.
+    is_free = not len(problem.ranges)
     positive = {
         k
         for k in np.flatnonzero(graph.code == curves.xlogx.code).tolist()
         if nodes[k].on_nan is OnNan.RAISES
         and bounds[x := nodes[k].operands[0], 0] <= 0.0
-        and not (x < len(box) and not integer[x] and box[x, 1] > 0.0)
+        and not (x < len(box) and not integer[x] and box[x, 1] > 0.0 and is_free)
     }
     is_marked = any(node.on_nan is not OnNan.SPREADS for node in nodes)
     if dropped or signed or is_marked or np.isnan(graph.parameter.sum() + graph.weight.sum()):

@@ -251,6 +251,9 @@ def _range_with_slack(graph: Graph, k: int, bounds: Floats) -> Interval:
         other = _apart(at(bounds, b), graph.parameter[k])
         return larger(other[0], bounds[a, 0]), smaller(other[1], bounds[a, 1])
     value = node_range(graph, k, bounds)
+    if graph.code[k] in (SIN, COS) and value[0] < value[1]:
+        value = _widened(value)
+        return larger(value[0], -1.0), smaller(value[1], 1.0)
     if graph.code[k] != LINEAR:
         return value if value[0] == value[1] == floor(value[0]) else _widened(value)
     low_size = high_size = 0.0

@@ -6,11 +6,8 @@ import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
 
-import numpy as np
-
 from ..runtime.rules import arithmetic, curves, pairs
-from ..runtime.rules.registry import RULES
-from .graph import CONSTANT, LINEAR, Floats, ListBuilder, Node, Operations
+from .graph import CONSTANT, LINEAR, ListBuilder, Node, Operations
 from .relaxing import MUL
 
 #: node -> weight, where the node -1 stands for the number 1
@@ -214,37 +211,6 @@ class _ForSolving(Collector):
 def collected(source: Operations) -> Operations:
     """The list with every sum multiplied out and each of its terms listed once."""
     return Collector(source).run()
-
-
-def with_fixed_variables(source: Operations, box: Floats) -> Operations:
-    """Work out what depends on fixed variables alone, as the user's code does."""
-    fixed = np.flatnonzero((box[:, 0] == box[:, 1]) & np.isfinite(box[:, 0])).tolist()
-    if not fixed:
-        return source
-    builder, new = ListBuilder(source.variables), list(range(source.variables))
-    for k in fixed:
-        new[k] = builder.constant(float(box[k, 0]))
-    for k in range(source.variables, len(source.nodes)):
-        node = source.nodes[k]
-        given = [builder.nodes[new[j]] for j in node.operands]
-        numbers, value = [operand.parameter for operand in given], math.nan
-        if given and all(operand.code == CONSTANT for operand in given):
-            value = _value_of(node, numbers)
-        new.append(
-            builder.constant(value) if math.isfinite(value) else builder.copy(source, k, new)
-        )
-    return builder.finish([new[k] for k in source.outputs])
-
-
-def _value_of(node: Node, numbers: list[float]) -> float:
-    """NaN outside the domain, and for a sum whose rounding depends on its order."""
-    if node.code == LINEAR:
-        terms = [weight * number for weight, number in zip(node.weights, numbers)]
-        return sum(terms) if len(terms) <= 2 else math.nan
-    rule = RULES[node.code]
-    if rule.inside and not rule.inside(*((x, x, x, x) for x in numbers), node.parameter):
-        return math.nan
-    return float(rule.jet(*numbers, node.parameter)[0])
 
 
 def for_solving(source: Operations) -> Operations:

@@ -34,7 +34,7 @@ _put, _forward, _harvest = SINGLE.put, SINGLE.forward, SINGLE.harvest
 #: A node has rows for the jumps only up to this many.
 _MOST_JUMPS = 256
 #: Jumps are split before variables where at most this many are undecided. Each doubles the nodes.
-_FEW_JUMPS = 4
+_FEW_JUMPS = 8
 
 
 @portable

@@ -71,6 +71,10 @@ class LocalSearch:
         reach[high - low < 1e9] = np.inf
         low, high = np.maximum(low, near - reach), np.minimum(high, near + reach)
         points = low + random.random(low.shape) * (high - low)
+        if self.best.x is not None:  # Some differ from the best point in one variable only.
+            changed = np.arange(model.size) == random.integers(model.size, size=(count, 1))
+            changed[np.arange(count) % 3 > 0] = True
+            points = np.where(changed, points, self.best.x)
         ranked = []
         for x in map(model.admissible, points):
             if np.isfinite(outputs := model.evaluate(x, False)[0]).all():

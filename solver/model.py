@@ -12,12 +12,13 @@ from numpy.typing import NDArray
 
 from ..operations.derivatives import JACOBIAN, funnels
 from ..operations.domains import with_true_domains
-from ..operations.graph import CONSTANT, LINEAR, Floats, Ints, ListBuilder, Operations
-from ..operations.intervals import STAIRS
+from ..operations.folding import with_constants_folded
+from ..operations.graph import CONSTANT, LINEAR, NO_GUARD, Floats, Ints, ListBuilder, Operations
+from ..operations.intervals import POWER_OF_TWO, STAIRS
 from ..operations.narrowing import EMPTY, PROPAGATE
 from ..operations.problem import Problem
 from ..operations.relaxing import FINE, MUL, SQUARE
-from ..operations.simplifying import for_solving, with_fixed_variables
+from ..operations.simplifying import for_solving
 from .forms import POWER, with_second_forms
 from .products import with_product_rows
 
@@ -72,8 +73,12 @@ class Model:
         box = np.where(self.integer[:, None], inwards, box)  # with no slack: these are exact
         self.size, self.given_box = len(box), box
         self.is_empty = bool((box[:, 0] > box[:, 1]).any())
+        self._powers = np.flatnonzero(np.isin(written.graph.code, (POWER, POWER_OF_TWO)))
         self.funnels = funnels(written)
-        self._use(for_solving(with_fixed_variables(written, box)), box, ranges)
+        # A variable that nothing uses would only be split in vain.
+        unused = (np.array(written.uses()[: self.size]) == 0) & (box[:, 0] <= box[:, 1])
+        box = np.where(unused[:, None], np.clip(0.0, *box.T)[:, None], box)
+        self._use(for_solving(with_constants_folded(written, box)), box, ranges)
         if self.feasible and any(
             node.code in (MUL, SQUARE, POWER) for node in self.operations.nodes
         ):
@@ -101,6 +106,10 @@ class Model:
             np.empty((len(graph.outputs) * derivatives, self.size)),
         )
         defined = JACOBIAN.compiled(graph, self.funnels, x, values, rows) == FINE
+        # Python's floats raise where a power overflows.
+        if not derivatives and np.isinf(values).any():
+            guards = graph.guard[self._powers[np.isinf(values[self._powers])]]
+            defined &= not ((guards == NO_GUARD) | (values[guards] > 0.5)).any()
         return (values[graph.outputs] if defined else np.full(len(graph.outputs), np.nan)), rows
 
     def is_defined(self, x: Floats) -> bool:
@@ -162,7 +171,9 @@ class Best:
             return -np.inf
         if not is_defined:
             return np.inf
-        self._keep(x, value := self._value(outputs))
+        value = self._value(outputs)
+        if not np.isnan(self.model.evaluate(x, False)[0][0]):
+            self._keep(x, value)
         return value
 
     def _judged(self, x: Floats) -> tuple[Floats, float]:

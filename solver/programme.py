@@ -125,8 +125,9 @@ class Programme:
             status = _STATUS.kSolveError if has_failed else self.highs.getModelStatus()
             if status == _STATUS.kOptimal:
                 found = self.highs.getSolution()
-                self.solution = np.array(found.col_value) * units
-                self.duals = np.array(found.row_dual) * (units[self.column] / row_units)
+                with np.errstate(over="ignore"):
+                    self.solution = np.array(found.col_value) * units
+                    self.duals = np.array(found.row_dual) / row_units * units[self.column]
                 return self._bound(self.duals, self.cost)
             if status == _STATUS.kInfeasible:
                 _, exists, ray = self.highs.getDualRay()

@@ -91,6 +91,10 @@ DOMAINS = {
     "two jumps at one place": (
         lambda x: math.floor(x[0] + x[1]) + (x[0] + x[1] < 1), [(0, 0.9)] * 2, 0, 1
     ),
+    "pole of a fixed variable": (
+        lambda x: x[1] if x[1] < 0.5 else -1 / (x[0] / 1000 - 0.5), [(500, 500), (0, 1)], 0, 0
+    ),
+    "sine above 1": (lambda x: -5.0 if math.sin(x[0]) > 1 else x[0], [(0, 3)], 0, 0),
     "one point of its own": (lambda x: -1.0 if x[0] == 0.3 else x[0], [(0, 1)], 0, -1),
 }  # fmt: skip
 
