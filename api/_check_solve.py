@@ -12,12 +12,9 @@ from ._check_points import box_points
 from ._check_rounding import rounding_error
 from ._engine import values_of
 from ._problems import Bound, Originals
-from .operations.derivatives import JACOBIAN, funnels
-from .operations.domains import with_true_domains
 from .operations.graph import Floats
 from .operations.intervals import PROMISES
 from .operations.problem import Problem
-from .operations.relaxing import DIV, FINE
 from .runtime.errors import MismatchError
 from .runtime.program import Box
 from .solver.model import Settings
@@ -46,6 +43,10 @@ def before(problem: Problem, originals: Originals) -> None:
 
 def compare(problem: Problem, originals: Originals, points: list[Floats]) -> None:
     box = _box(problem)
+    # A search for free variables may run out to where nothing is left but cancellation.
+    points = [
+        x for x in points if not ((np.abs(x) > 1e15) & np.isinf(problem.box).any(axis=1)).any()
+    ]
     for f in _functions(originals) if box else ():
         assert box is not None
         own, deadline = box._replace(shapes=f.shapes), time.perf_counter() + SECONDS
@@ -77,17 +78,6 @@ def after(
                 break
 
 
-def _is_pole(problem: Problem, x: Floats) -> bool:
-    """Whether an operation gives infinity at x. That is no value, whatever NumPy makes of it."""
-    source = with_true_domains(problem)
-    values, none = np.empty(len(source.nodes)), np.empty((0, len(x)))
-    failure = JACOBIAN.compiled(source.graph, funnels(source), x, values, none)
-    if failure == FINE:
-        return False
-    is_quotient = source.nodes[failure].code == DIV  # 0/0 is NaN, and counts all the same
-    return is_quotient or bool(np.isinf(values[failure]))
-
-
 def _confirm_ruled_out(x: Floats, problem: Problem, originals: Originals, bound: float) -> None:
     sign, objective = -1.0 if problem.maximize else 1.0, originals.objective
     found = objective.values(x)
@@ -96,8 +86,6 @@ def _confirm_ruled_out(x: Floats, problem: Problem, originals: Originals, bound:
     values = originals.outputs(x)[1:]
     low, high = problem.ranges.T
     if not ((low <= values) & (values <= high) & np.isfinite(values)).all():
-        return
-    if _is_pole(problem, x):
         return
     engine, at = objective.relaxed._engine, Box(x, x, x, objective.shapes)
     error, ours = rounding_error(engine.state().program, at, objective.constants)

@@ -68,4 +68,9 @@ def message_of(status: str, answer: Answer, problem: Problem, settings: Settings
             "The gap cannot be closed: at the best points, your functions raise, overflow, or "
             "miss a constraint. The bound is valid."
         )
+    if status == "unresolved" and answer.covers_poles:
+        return (
+            f"{MESSAGES[status]} The bound also covers points that divide by zero and have a value "
+            "in NumPy. They are never the answer, so guard that division with `if`."
+        )
     return MESSAGES[status]

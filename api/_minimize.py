@@ -110,15 +110,16 @@ def _optimize(
     x0: Any,
     **options: Any,
 ) -> OptimizeResult:
-    from . import _problems
+    try:
+        from . import _problems
 
-    if not isinstance(fun, Problem):
-        box = _problems.box_of(bounds, x0)
-        try:
+        if not isinstance(fun, Problem):
+            box = _problems.box_of(bounds, x0)
             objective = _problems.bound(fun, args if isinstance(args, tuple) else (args,), len(box))
             both = _problems.problem_of(objective, box, constraints, integrality, x0, maximizing)
-        except KeyboardInterrupt:
-            return _interrupted_early(maximizing)
+    except KeyboardInterrupt:
+        return _interrupted_early(maximizing)
+    if not isinstance(fun, Problem):
         return solve_problem(*both, **options)
     has_more = any(np.size(given) for given in (args, () if constraints is None else constraints))
     if bounds is not None or has_more or integrality is not None:

@@ -1,104 +1,71 @@
 """Make a list undefined just where the user's function is.
 
 A recorded list is undefined wherever one operation leaves its domain. The function may still have
-a value there: a negative base has whole powers, and NumPy gives a NaN that a branch, a comparison
-or `max` can drop. These cases are written out here as conditions.
-
-A division by zero, or another pole, leaves no value unless a branch drops it unseen. Python's own
-floats raise there, and the infinity that NumPy gives has only the sign of a zero to go by.
+a value there: a negative base has whole powers, and NumPy gives a NaN or an infinity that later
+code can make a number again. These cases are written out here as conditions.
 """
 
 from __future__ import annotations
 
-import functools
 import math
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..runtime.errors import UnsupportedCode
 from ..runtime.rules import arithmetic, curves, pairs, steps
-from ..runtime.rules.floats import INF
-from ..runtime.rules.registry import RULES, Rule
+from ..runtime.rules.floats import HUGE, INF
+from ..runtime.rules.registry import RULES
 from ..runtime.tapes import OnNan
-from .graph import CONSTANT, LINEAR, NO_GUARD, ListBuilder, Node, Operations
-from .intervals import ENCLOSE, may_be_undefined
-from .observing import spreading_operands, surely_observed
+from .graph import CONSTANT, NO_GUARD, ListBuilder, Node, Operations
+from .intervals import ENCLOSE, POWER_OF_TWO, SELECT, may_be_undefined
+from .logic import TRUE, Logic
+from .observing import keeping_operands, may_turn_finite, spreading_operands, surely_observed
 from .problem import Problem
 
-#: As a condition, the lack of a guard is "always true".
-TRUE = NO_GUARD
-_KEEP_INFINITY = {
+_DIV, _POWER, _XLOGX = arithmetic.div.code, curves.power.code, curves.xlogx.code
+_QUOTIENTS = (_DIV, arithmetic.reciprocal.code, curves.arrhenius.code)
+_LOGARITHMS = tuple(rule.code for rule in (curves.log, curves.log2, curves.log10, curves.log1p))
+#: These give -0.0 at -0.0.
+_ODD = {
     rule.code
-    for rule in (
-        arithmetic.mul,
-        arithmetic.divide_by,
-        arithmetic.square,
-        curves.absolute,
-        curves.sqrt,
-    )
+    for rule in (curves.sin, curves.tan, curves.asin, curves.atan, curves.sinh, curves.tanh)
 }
-_POLE_AT_ZERO = (arithmetic.div.code, arithmetic.reciprocal.code, curves.arrhenius.code)
 
 
-class _Logic:
-    """Conditions as nodes."""
+@dataclass(frozen=True)
+class _Plan:
+    """The nodes that are rewritten, by what they need."""
 
-    def __init__(self, builder: ListBuilder) -> None:
-        self.builder, self.false = builder, builder.constant(0.0)
+    #: outside its domain it gives a NaN that may be dropped
+    dropped: set[int] = field(default_factory=set)
+    #: at its pole it gives an infinity that may turn finite
+    infinite: set[int] = field(default_factory=set)
+    #: an infinite constant that never turns finite, and so is as good as NaN
+    lost: set[int] = field(default_factory=set)
+    #: a power whose base may be negative
+    signed: set[int] = field(default_factory=set)
+    #: an x*log(x) that has no value at 0
+    positive: set[int] = field(default_factory=set)
 
-    def apply(self, rule: Rule, *operands: int, parameter: float = 0.0) -> int:
-        return self.builder.rule(rule.code, operands, parameter)
 
-    def node(self, condition: int) -> int:
-        return self.builder.constant(1.0) if condition == TRUE else condition
+def _holds_nan(node: Node) -> bool:
+    return math.isnan(node.parameter) or any(map(math.isnan, node.weights))
 
-    def all(self, *conditions: int) -> int:
-        if self.false in conditions:
-            return self.false
-        return functools.reduce(
-            functools.partial(self.apply, pairs.minimum),
-            sorted(set(conditions) - {TRUE}) or [TRUE],
-        )
 
-    def negated(self, condition: int) -> int:
-        if condition in (TRUE, self.false):
-            return self.false if condition == TRUE else TRUE
-        return self.builder.linear([(self.builder.constant(1.0), 1.0), (condition, -1.0)])
-
-    def either(self, a: int, b: int) -> int:
-        if self.false in (a, b) or TRUE in (a, b):
-            return TRUE if TRUE in (a, b) else a if b == self.false else b
-        return self.apply(pairs.maximum, a, b)
-
-    def chosen(self, condition: int, a: int, b: int) -> int:
-        """The condition a where `condition` holds, else b."""
-        if a == b:
-            return a
-        return self.all(self.either(self.negated(condition), a), self.either(condition, b))
-
-    def select(self, condition: int, a: int, b: int) -> int:
-        if condition in (TRUE, self.false):
-            return a if condition == TRUE else b
-        return self.apply(steps.select, condition, a, b)
-
-    def beyond(self, x: int, end: float, side: float, or_equal: bool) -> int:
-        """x > end if `side` is 1, else x < end."""
-        offset = [(self.builder.constant(end), -side)] if end else []
-        distance = self.builder.linear([(x, side), *offset])
-        return self.apply(steps.heaviside, distance, parameter=float(or_equal))
-
-    def nonzero(self, x: int) -> int:
-        return self.apply(steps.heaviside, self.apply(curves.absolute, x))
+def _divides(node: Node) -> bool:
+    """Whether it has a pole at which Python's floats raise, and only NumPy's go on."""
+    is_negative_power = node.code == _POWER and node.parameter < 0.0
+    return is_negative_power or node.code in (*_QUOTIENTS, POWER_OF_TWO)
 
 
 class _Rewriter:
     """Copies a list, and keeps for each node the condition that it is a number."""
 
-    def __init__(
-        self, source: Operations, dropped: dict[int, bool], signed: set[int], positive: set[int]
-    ) -> None:
-        self.source, self.dropped, self.signed, self.positive = source, dropped, signed, positive
+    def __init__(self, source: Operations, plan: _Plan) -> None:
+        self.source, self.plan = source, plan
         self.builder = ListBuilder(source.variables)
-        self.logic = _Logic(self.builder)
+        self.logic = Logic(self.builder)
         self.new, self.is_number = list(range(source.variables)), [TRUE] * source.variables
         for k in range(source.variables, len(source.nodes)):
             self.builder.place = source.places.get(k)
@@ -117,121 +84,198 @@ class _Rewriter:
             self.builder.rule(steps.require.code, [condition], 1.0, guard)
 
     def _rewritten(self, k: int, node: Node) -> tuple[int, int]:
-        logic, operands = self.logic, [self.new[j] for j in node.operands]
+        logic, plan, operands = self.logic, self.plan, [self.new[j] for j in node.operands]
         numbers = [self.is_number[j] for j in node.operands]
-        if _holds_nan(node):
+        if _holds_nan(node) or k in plan.lost:
             return logic.false, logic.false
-        if node.code == steps.select.code:
+        if node.code == SELECT:
             is_number = logic.all(numbers[0], logic.chosen(operands[0], *numbers[1:]))
             if logic.false in numbers[1:]:
                 return operands[2 if numbers[1] == logic.false else 1], is_number
             return logic.select(*operands), is_number
-        is_number = logic.all(*(self.is_number[j] for j in spreading_operands(node)))
+        inside = self._inside(k, node, operands) if k in plan.dropped else TRUE
+        off_pole = self._off_pole(node, operands) if k in plan.infinite else TRUE
         guard = TRUE if node.guard == NO_GUARD else self.new[node.guard]
         if node.has_domain:
-            guard = logic.all(guard, *numbers)
-        if k in self.dropped:
-            inside = self._inside(node, operands, self.dropped[k])
-            guard, is_number = logic.all(guard, inside), logic.all(is_number, inside)
-        if k in self.signed:
-            return self._signed_power(operands[0], operands[1], guard), is_number
-        if k in self.positive:
+            guard = logic.all(guard, *numbers, inside, off_pole)
+        if k in plan.positive:
             self.builder.rule(curves.log.code, operands, guard=guard)
-        value = self.builder.add(Node(node.code, tuple(operands), *node[2:4], guard))
+        if k in plan.signed:
+            value = self._signed_power(operands[0], operands[1], guard)
+        else:
+            value = self.builder.add(Node(node.code, tuple(operands), *node[2:4], guard))
+        if k in plan.infinite:
+            value = logic.select(off_pole, value, self._at_pole(node))
         if set(numbers) <= {TRUE} or spreading_operands(node) == node.operands:
-            return value, is_number
-        return self._dropping(node, value, operands, numbers)
+            return value, logic.all(inside, *numbers)
+        return self._dropping(node, value, operands, numbers, inside)
 
     def _dropping(
-        self, node: Node, value: int, operands: list[int], numbers: list[int]
+        self, node: Node, value: int, operands: list[int], numbers: list[int], inside: int
     ) -> tuple[int, int]:
         """An operation that can give a number where an operand is NaN."""
         logic = self.logic
         if node.code == steps.heaviside.code:
             is_unequal = self.source.nodes[node.operands[0]].code == curves.absolute.code
             if is_unequal or node.on_nan is OnNan.HOLDS:
-                return logic.either(value, logic.negated(numbers[0])), TRUE
+                return logic.node(logic.either(value, logic.negated(numbers[0]))), TRUE
             return logic.node(logic.all(value, numbers[0])), TRUE
-        if node.code == curves.power.code:
-            return value, TRUE
+        if len(operands) == 1:
+            return self.builder.constant(1.0), TRUE
+        if node.code == POWER_OF_TWO:
+            one = self.builder.constant(1.0)
+            excess = self.builder.linear([(operands[0], 1.0), (one, -1.0)])
+            is_one = logic.either(
+                logic.all(numbers[0], logic.negated(logic.nonzero(excess))),
+                logic.all(numbers[1], logic.negated(logic.nonzero(operands[1]))),
+            )
+            is_number = logic.either(is_one, logic.all(inside, *numbers))
+            return logic.select(logic.all(*numbers), value, one), is_number
+        if node.on_nan is OnNan.UNKNOWN:
+            raise UnsupportedCode(
+                "`sorted` may meet a NaN within these bounds, and its order is then arbitrary",
+                "Use np.sort, or keep the values inside their domains.",
+                self.builder.place,
+            )
         value = logic.select(numbers[1], value, operands[0])
         if node.on_nan is OnNan.SKIPS_SECOND:
             return value, numbers[0]
         return logic.select(numbers[0], value, operands[1]), logic.either(*numbers)
 
-    def _inside(self, node: Node, operands: list[int], drops_poles: bool) -> int:
-        """Where an operation gives no NaN. With `drops_poles`, no infinity either."""
+    def _inside(self, k: int, node: Node, operands: list[int]) -> int:
+        """Where an operation gives a number, or an infinity that is followed further."""
         logic, x, code = self.logic, operands[0], node.code
-        if code == pairs.variable_power.code:
-            is_real = logic.either(logic.beyond(x, 0.0, 1.0, True), self._is_whole(operands[1]))
-            is_finite = logic.either(logic.nonzero(x), logic.beyond(operands[1], 0.0, 1.0, True))
-            return logic.all(is_real, is_finite if drops_poles else TRUE)
-        if code in _POLE_AT_ZERO or (code == curves.power.code and node.parameter % 1 == 0):
-            return logic.nonzero(operands[-1]) if drops_poles else TRUE
+        off_pole = TRUE if k in self.plan.infinite else self._off_pole(node, operands)
+        if code == POWER_OF_TWO:
+            is_real = logic.either(logic.beyond(x, 0.0, 1.0, True), logic.is_whole(operands[1]))
+            return logic.all(is_real, off_pole)
+        if code == _DIV and off_pole == TRUE:
+            return logic.either(*map(logic.nonzero, operands))
+        if code in _QUOTIENTS or (code == _POWER and node.parameter % 1 == 0):
+            return off_pole
         if code == pairs.lmtd.code:
-            return logic.all(*(logic.beyond(j, 0.0, 1.0, not drops_poles) for j in operands))
+            return logic.all(*(logic.beyond(j, 0.0, 1.0, True) for j in operands))
         shape = RULES[code].shape
         assert shape is not None
-        conditions = []
-        for end, side in zip(shape(0.0, INF, node.parameter)[:2], (1.0, -1.0)):
-            if abs(end) < INF:  # An open end is one float short of a whole number.
-                is_closed = end % 1 == 0 or not drops_poles
-                conditions.append(logic.beyond(x, float(round(end)), side, is_closed))
-        return logic.all(*conditions)
+        is_closed = node.on_nan is not OnNan.ALSO_AT_ZERO
+        # An open end is one float short of a whole number.
+        ends = zip(shape(0.0, INF, node.parameter)[:2], (1.0, -1.0))
+        within = [
+            logic.beyond(x, round(end), side, is_closed) for end, side in ends if abs(end) < INF
+        ]
+        return logic.all(off_pole, *within)
 
-    def _is_whole(self, y: int) -> int:
-        below = self.logic.apply(steps.round_down, y)
-        return self.logic.beyond(self.builder.linear([(below, 1.0), (y, -1.0)]), 0.0, 1.0, True)
+    def _off_pole(self, node: Node, operands: list[int]) -> int:
+        logic, x = self.logic, operands[0]
+        if node.code == POWER_OF_TWO:
+            return logic.either(logic.nonzero(x), logic.beyond(operands[1], 0.0, 1.0, True))
+        if node.code == curves.atanh.code:
+            return logic.beyond(logic.apply(curves.absolute, x), 1.0, -1.0, False)
+        if node.code in _LOGARITHMS:
+            return logic.beyond(x, -float(node.code == curves.log1p.code), 1.0, False)
+        return logic.nonzero(operands[-1]) if _divides(node) else TRUE
+
+    def _at_pole(self, node: Node) -> int:
+        logic, constant = self.logic, self.builder.constant
+        if node.code in _LOGARITHMS:
+            return constant(-INF)
+        is_even = node.code == POWER_OF_TWO or (node.code == _POWER and node.parameter % 2 != 1)
+        is_negative = logic.false
+        for operand in () if is_even else node.operands:
+            is_negative = logic.differ(is_negative, self._sign_bit(operand))
+        if node.code == curves.arrhenius.code:  # exp(-k/t)
+            grows = is_negative if node.parameter > 0.0 else logic.negated(is_negative)
+            return logic.select(grows, constant(INF), constant(0.0))
+        return logic.select(is_negative, constant(-INF), constant(INF))
+
+    def _sign_bit(self, k: int, depth: int = 6) -> int:
+        """Whether a value is negative, or is the -0.0 that a product with 0 can give."""
+        logic, node = self.logic, self.source.nodes[k]
+        is_odd = node.code in _ODD or (node.code == _POWER and node.parameter % 2 == 1)
+        is_scaled = len(node.weights) == 1 or node.code == arithmetic.divide_by.code
+        if node.code == CONSTANT:
+            return TRUE if math.copysign(1.0, node.parameter) < 0.0 else logic.false
+        if not depth or not (is_odd or is_scaled or node.code in (arithmetic.mul.code, _DIV)):
+            return logic.beyond(self.new[k], 0.0, -1.0, False)
+        bit = TRUE if is_scaled and (node.weights or [node.parameter])[0] < 0.0 else logic.false
+        for operand in node.operands:
+            bit = logic.differ(bit, self._sign_bit(operand, depth - 1))
+        return bit
 
     def _signed_power(self, x: int, y: int, guard: int) -> int:
         """x**y is |x|**y with a sign. A negative x needs a whole y."""
         logic, linear = self.logic, self.builder.linear
         is_negative = logic.beyond(x, 0.0, -1.0, False)
-        self._require(self._is_whole(y), logic.all(guard, is_negative))
-        size = self.builder.rule(
-            pairs.variable_power.code, [logic.apply(curves.absolute, x), y], guard=guard
-        )
+        self._require(logic.is_whole(y), logic.all(guard, is_negative))
+        size = self.builder.rule(POWER_OF_TWO, [logic.apply(curves.absolute, x), y], guard=guard)
         whole = logic.apply(steps.round_down, y)
         half = logic.apply(steps.round_down, linear([(whole, 0.5)]))
         is_odd = logic.apply(steps.heaviside, linear([(whole, 1.0), (half, -2.0)]))
         return logic.select(logic.all(is_negative, is_odd), linear([(size, -1.0)]), size)
 
 
-def _holds_nan(node: Node) -> bool:
-    return math.isnan(node.parameter) or any(map(math.isnan, node.weights))
-
-
-def with_true_domains(problem: Problem) -> Operations:
-    """A list that is equal to the problem's on its box."""
-    source, box, integer = problem.operations, problem.box, problem.integer
+def _plan(problem: Problem) -> _Plan:
+    source, box = problem.operations, problem.box
     graph, nodes = source.graph, source.nodes
     bounds = np.empty((len(nodes), 2))
     bounds[: len(box)] = box
     ENCLOSE.compiled(graph, bounds, np.empty((0, 0, 2)))
+
+    def reaches_zero(k: int) -> bool:
+        is_product = nodes[k].code == _XLOGX and nodes[k].on_nan is not OnNan.SPREADS
+        return is_product and bool(bounds[nodes[k].operands[0], 0] <= 0.0)
+
+    def may_fail(k: int) -> bool:
+        return may_be_undefined(graph, k, bounds) or reaches_zero(k)
+
+    plan = _Plan()
     quiet = [k for k, node in enumerate(nodes) if problem.drops_nan and node.gives_nan]
-    #: the nodes whose NaN may be dropped, and whether their infinity may be too
-    dropped: dict[int, bool] = {}
-    if any(may_be_undefined(graph, k, bounds) for k in quiet):
-        as_nan, as_pole = surely_observed(source, False), surely_observed(source, True)
-        dropped = {k: not as_pole[k] for k in quiet if not as_nan[k]}
-        if not any(may_be_undefined(graph, k, bounds) for k in dropped):
-            dropped = {}
-    # Once a NaN is dropped, the ranges say nothing about what follows it.
-    powers = np.flatnonzero(graph.code == pairs.variable_power.code).tolist()
-    signed = {k for k in powers if dropped or bounds[nodes[k].operands[0], 0] < 0.0}
-    # x * math.log(x) raises at 0. A free real variable can come as close as it likes.
-    is_free = not len(problem.ranges)
-    positive = {
-        k
-        for k in np.flatnonzero(graph.code == curves.xlogx.code).tolist()
-        if nodes[k].on_nan is OnNan.RAISES
-        and bounds[x := nodes[k].operands[0], 0] <= 0.0
-        and not (x < len(box) and not integer[x] and box[x, 1] > 0.0 and is_free)
-    }
-    is_marked = any(node.on_nan is not OnNan.SPREADS for node in nodes)
-    if dropped or signed or is_marked or np.isnan(graph.parameter.sum() + graph.weight.sum()):
-        return _Rewriter(source, dropped, signed, positive).finish()
-    return source
+    endless = np.flatnonzero(np.isinf(graph.parameter) & (graph.code == CONSTANT)).tolist()
+    if endless or any(map(may_fail, quiet)):
+        observed, absorbed = surely_observed(source), may_turn_finite(source)
+        plan.lost.update(k for k in endless if not absorbed[k])
+        poles = [
+            k
+            for k in quiet
+            if _divides(nodes[k]) or nodes[k].code in (*_LOGARITHMS, curves.atanh.code)
+        ]
+        infinite = {k for k in poles if absorbed[k] or nodes[k].code == curves.arrhenius.code}
+        dropped = {k for k in quiet if not observed[k]}
+        # Once a NaN is dropped, the ranges say nothing about what follows it.
+        first = min(filter(may_fail, infinite | dropped), default=len(nodes))
+        follows = [False] * len(nodes)
+        for k in range(first, len(nodes)):
+            is_source = (k in infinite or k in dropped) and may_fail(k)
+            follows[k] = is_source or any(follows[j] for j in nodes[k].operands)
+        plan.infinite.update(k for k in infinite if follows[k])
+        plan.dropped.update(k for k in dropped if follows[k])
+        bounds[follows] = -INF, INF
+    powers = np.flatnonzero(graph.code == POWER_OF_TWO).tolist()
+    plan.signed.update(k for k in powers if bounds[nodes[k].operands[0], 0] < 0.0)
+    for k in filter(reaches_zero, np.flatnonzero(graph.code == _XLOGX).tolist()):
+        x = nodes[k].operands[0]  # A free real variable can come as close to 0 as it likes.
+        if x >= len(box) or problem.integer[x] or box[x, 1] <= 0.0 or len(problem.ranges):
+            plan.positive.add(k)
+    return plan
+
+
+def with_true_domains(problem: Problem) -> tuple[Operations, Operations]:
+    """A list that covers the problem's functions on its box, and one for the possible answers.
+
+    The second has no value at a division by zero that only NumPy's floats survive, unless the code
+    asks whether a value is finite. Such a point would fail a caller who passes Python's floats.
+    """
+    source, plan = problem.operations, _plan(problem)
+    is_marked = any(node.on_nan is not OnNan.SPREADS or _holds_nan(node) for node in source.nodes)
+    if plan == _Plan() and not is_marked:
+        return source, source
+    covering = _Rewriter(source, plan).finish()
+    divisions = {k for k in plan.infinite if _divides(source.nodes[k])}
+    asks = any(node.on_nan is OnNan.HOLDS or abs(node.parameter) == HUGE for node in source.nodes)
+    if asks or not divisions:
+        return covering, covering
+    strict = replace(plan, infinite=plan.infinite - divisions, dropped=plan.dropped - divisions)
+    return covering, _Rewriter(source, strict).finish()
 
 
 def never_finite(source: Operations) -> bool:
@@ -242,9 +286,8 @@ def never_finite(source: Operations) -> bool:
     is_nan: list[bool] = []
     is_lost: list[bool] = []
     for node in source.nodes:
-        operands = node.operands[:1] if node.code == steps.select.code else spreading_operands(node)
+        operands = node.operands[:1] if node.code == SELECT else spreading_operands(node)
         is_nan.append(_holds_nan(node) or any(is_nan[k] for k in operands))
-        keeps = node.code == LINEAR or node.code in _KEEP_INFINITY
         is_infinite = node.code == CONSTANT and math.isinf(node.parameter)
-        is_lost.append(is_infinite or (keeps and any(is_lost[k] for k in operands)))
+        is_lost.append(is_infinite or any(is_lost[k] for k in keeping_operands(node)))
     return any(is_nan[k] or is_lost[k] for k in source.outputs)

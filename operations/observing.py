@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..runtime.rules import curves, pairs, steps
+from ..runtime.rules import arithmetic, curves, pairs, steps
 from ..runtime.tapes import OnNan
 from .graph import CONSTANT, LINEAR, NO_GUARD, Node, Operations
 
@@ -11,6 +11,16 @@ Case = frozenset[tuple[int, bool]]
 _ALWAYS: list[Case] = [frozenset()]
 #: To forget a case is safe: the value then counts as one that may be dropped.
 _MOST_CASES, _LONGEST_CASE = 4, 16
+#: An infinite operand of these gives infinity or NaN.
+_KEEP_INFINITY = {LINEAR} | {
+    rule.code
+    for rule in (
+        arithmetic.mul, arithmetic.divide_by, arithmetic.square, curves.absolute, curves.sqrt,
+        curves.cbrt, curves.log, curves.log2, curves.log10, curves.log1p, curves.xlogx, curves.sin,
+        curves.cos, curves.tan, curves.asin, curves.acos, curves.sinh, curves.cosh, curves.asinh,
+        curves.acosh, curves.atanh, pairs.hypot, steps.round_down, steps.round_up, steps.round_even,
+    )
+}  # fmt: skip
 
 
 def _case(source: Operations, condition: int, holds: bool) -> Case:
@@ -52,18 +62,34 @@ def _joined(cases: list[Case], more: list[Case]) -> list[Case]:
 def spreading_operands(node: Node) -> tuple[int, ...]:
     """The operands whose NaN always makes the result NaN."""
     if node.code in (pairs.maximum.code, pairs.minimum.code):
-        count = {OnNan.SKIPS_SECOND: 1, OnNan.SKIPS_EITHER: 0}.get(node.on_nan, 2)
+        count = {OnNan.SKIPS_SECOND: 1, OnNan.SKIPS_EITHER: 0, OnNan.UNKNOWN: 0}.get(node.on_nan, 2)
         return node.operands[:count]
     is_comparison = node.code == steps.heaviside.code and node.parameter in (0.0, 1.0)
-    is_one = node.code == curves.power.code and node.parameter == 0.0
-    return () if is_comparison or is_one else node.operands
+    is_one = (node.code, node.parameter) in ((curves.power.code, 0), (curves.exponential.code, 1))
+    may_be_one = node.code == pairs.variable_power.code  # as NaN**0 and 1**NaN are
+    return () if is_comparison or is_one or may_be_one else node.operands
 
 
-def surely_observed(source: Operations, through_tests: bool) -> list[bool]:
-    """For each node, whether its value reaches an output wherever its guard holds.
+def keeping_operands(node: Node) -> tuple[int, ...]:
+    """The operands whose infinity never gives a finite result."""
+    if node.code in _KEEP_INFINITY or (node.code == curves.power.code and node.parameter > 0.0):
+        return node.operands
+    return node.operands[: node.code == arithmetic.div.code]
 
-    With `through_tests`, it is enough that a comparison or a `max` looks at it.
-    """
+
+def may_turn_finite(source: Operations) -> list[bool]:
+    """For each node, whether an infinity there can be made a number again, as by exp or min."""
+    absorbed = [False] * len(source.nodes)
+    for k in range(len(absorbed) - 1, source.variables - 1, -1):
+        node = source.nodes[k]
+        kept = node.operands[1:] if node.code == steps.select.code else keeping_operands(node)
+        for operand in node.operands:
+            absorbed[operand] |= absorbed[k] or operand not in kept
+    return absorbed
+
+
+def surely_observed(source: Operations) -> list[bool]:
+    """For each node, whether its NaN reaches an output wherever its guard holds."""
     cases: list[list[Case]] = [[] for _ in source.nodes]
     for k in source.outputs:
         cases[k] = _ALWAYS
@@ -73,7 +99,7 @@ def surely_observed(source: Operations, through_tests: bool) -> list[bool]:
         guard = _ALWAYS[0] if node.guard == NO_GUARD else _case(source, node.guard, True)
         own = [guard] if node.code == steps.require.code else cases[k]
         observed[k] = any(case <= guard for case in own)
-        operands = node.operands if through_tests else spreading_operands(node)
+        operands = spreading_operands(node)
         for position, operand in enumerate(operands if own else ()):
             passed = own
             if node.code == steps.select.code and position:

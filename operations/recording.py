@@ -48,8 +48,11 @@ class Recorder(Tape):
     def apply(self, rule: Rule, operands: Sequence[Any], parameter: float) -> Value:
         self.count(1)
         nodes, place = [self.node(x) for x in operands], self.place(rule.inside is not None)
-        matters = rule.inside if self.on_nan is OnNan.RAISES else True
-        on_nan = self.on_nan if matters else OnNan.SPREADS
+        on_nan = self.on_nan
+        if on_nan is OnNan.SORTS_LAST:
+            on_nan = OnNan.SKIPS_EITHER if rule is pairs.minimum else OnNan.SPREADS
+        elif on_nan is OnNan.RAISES and not rule.inside:
+            on_nan = OnNan.SPREADS
         index = self.builder.rule(rule.code, nodes, parameter, self.guards[-1], place, on_nan)
         return Value(EVERYTHING, index)
 

@@ -33,6 +33,12 @@ class OnNan(enum.IntEnum):
     SKIPS_EITHER = enum.auto()
     #: a condition that is true of NaN
     HOLDS = enum.auto()
+    #: as np.sort, whose minima skip it and whose maxima spread it
+    SORTS_LAST = enum.auto()
+    #: as the built-in sorted
+    UNKNOWN = enum.auto()
+    #: as x * np.log(x), which gives NaN where xlogx gives 0
+    ALSO_AT_ZERO = enum.auto()
 
 
 class OverBudget(Exception):

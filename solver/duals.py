@@ -8,7 +8,7 @@ import scipy.sparse
 
 from ..operations.graph import Floats
 from ..operations.problem import Problem
-from .model import Model, minimisation
+from .model import Model
 
 #: The most entries of the Jacobian, which is dense, and of a matrix that is solved as dense.
 _LARGEST, _LARGEST_DENSE = 50_000_000, 250_000
@@ -29,7 +29,7 @@ def multipliers(problem: Problem, x: Floats, feas_tol: float) -> Floats | None:
     count = len(problem.ranges)
     if problem.integer.any() or not count or count * len(x) > _LARGEST:
         return None
-    model = Model(minimisation(problem), problem.box, problem.ranges, problem.integer)
+    model = Model.of(problem)
     outputs, rows = model.evaluate(x, True)
     if not np.isfinite(outputs.sum() + rows.sum()):
         return None
@@ -54,6 +54,7 @@ def multipliers(problem: Problem, x: Floats, feas_tol: float) -> Floats | None:
             tol=1e-12,
         )
         found[active], residual = fit.x * size / sizes[active], fit.fun * size
-    if np.abs(residual).max() > 1e-3 * size + 1e-4 * (1.0 + abs(outputs[0])):
+    terms = np.abs(rows[0]) + np.abs(found[:count]) @ np.abs(rows[1:])
+    if (np.abs(residual) > 1e-3 * terms + 1e-7 * size + 1e-5).any():
         return None
     return (-1.0 if problem.maximize else 1.0) * found[:count] + 0.0

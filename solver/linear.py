@@ -82,7 +82,8 @@ class LinearBounder:
 
     def process(self, nodes: Floats, bounds: Floats, best: Best) -> Outcome:
         model = self.model
-        verdicts = np.array([self._node(*pair, best) for pair in zip(nodes, bounds)])
+        with np.errstate(over="ignore", invalid="ignore"):  # Ranges may be infinite.
+            verdicts = np.array([self._node(*pair, best) for pair in zip(nodes, bounds)])
         # The LP may miss a range by its tolerance, and so land on the wrong side of a jump.
         low, high, solved = nodes[verdicts[:, 0] < best.value, : model.size].transpose(2, 0, 1)
         points = np.clip(solved, low, high)

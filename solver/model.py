@@ -43,10 +43,7 @@ class Settings:
         return best - 0.99 * self.tolerance(best)
 
 
-def minimisation(problem: Problem) -> Operations:
-    source = with_true_domains(problem)
-    if not problem.maximize:
-        return source
+def _negated(source: Operations) -> Operations:
     builder = ListBuilder(source.variables)
     objective, *rows = builder.include(source)
     return builder.finish([builder.linear([(objective, -1.0)]), *rows])
@@ -63,18 +60,27 @@ def _whole_numbers(source: Operations, integer: NDArray[Any]) -> Ints:
 
 
 class Model:
-    """Points are judged on `written`, the list as the user wrote it. Bounds use `operations`."""
+    """`written` is the list as the user wrote it. Bounds use `operations`, its simplified form.
+
+    Points are judged on `judged`, which is `written` or is defined on less of the box.
+    """
 
     def __init__(
-        self, written: Operations, box: Floats, ranges: Floats, integer: NDArray[Any]
+        self,
+        written: Operations,
+        box: Floats,
+        ranges: Floats,
+        integer: NDArray[Any],
+        judged: Operations | None = None,
     ) -> None:
         self.written, self.ranges, self.integer = written, ranges, integer.astype(bool)
+        self.judged = judged = judged or written
         inwards = np.stack([np.ceil(box[:, 0]), np.floor(box[:, 1])], axis=1)
         box = np.where(self.integer[:, None], inwards, box)  # with no slack: these are exact
         self.size, self.given_box = len(box), box
         self.is_empty = bool((box[:, 0] > box[:, 1]).any())
-        self._powers = np.flatnonzero(np.isin(written.graph.code, (POWER, POWER_OF_TWO)))
-        self.funnels = funnels(written)
+        self._powers = np.flatnonzero(np.isin(judged.graph.code, (POWER, POWER_OF_TWO)))
+        self.funnels = funnels(judged)
         # A variable that nothing uses would only be split in vain.
         unused = (np.array(written.uses()[: self.size]) == 0) & (box[:, 0] <= box[:, 1])
         box = np.where(unused[:, None], np.clip(0.0, *box.T)[:, None], box)
@@ -86,6 +92,15 @@ class Model:
             if len(ranges):
                 richer, ranges = with_product_rows(richer, ranges, self.box)
             self._use(richer, self.box, ranges)
+
+    @classmethod
+    def of(cls, problem: Problem) -> Model:
+        written, judged = with_true_domains(problem)
+        if problem.maximize:
+            is_one = judged is written
+            written = _negated(written)
+            judged = written if is_one else _negated(judged)
+        return cls(written, problem.box, problem.ranges, problem.integer, judged)
 
     def _use(self, operations: Operations, box: Floats, ranges: Floats) -> None:
         self.operations, self.graph = operations, operations.graph
@@ -100,7 +115,7 @@ class Model:
 
     def evaluate(self, x: Floats, derivatives: bool) -> tuple[Floats, Floats]:
         """The outputs at x, which are NaN if it is outside a domain, and their gradients."""
-        graph = self.written.graph
+        graph = self.judged.graph
         values, rows = (
             np.empty(len(graph.code)),
             np.empty((len(graph.outputs) * derivatives, self.size)),
@@ -113,10 +128,10 @@ class Model:
         return (values[graph.outputs] if defined else np.full(len(graph.outputs), np.nan)), rows
 
     def is_defined(self, x: Floats) -> bool:
+        """Whether the bounds must cover this point. It may still be no answer."""
         graph, none = self.written.graph, np.empty((0, self.size))
-        return bool(
-            JACOBIAN.compiled(graph, self.funnels, x, np.empty(len(graph.code)), none) == FINE
-        )
+        values = np.empty(len(graph.code))  # With no rows to fill, the funnels are not read.
+        return bool(JACOBIAN.compiled(graph, self.funnels, x, values, none) == FINE)
 
     def violation(self, outputs: Floats) -> float:
         excess = np.maximum(self.ranges[:, 0] - outputs[1:], outputs[1:] - self.ranges[:, 1])

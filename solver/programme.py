@@ -18,8 +18,7 @@ _FARTHEST = 1e19
 
 
 def _in_units(low: Floats, high: Floats, unit: Floats) -> tuple[Floats, Floats]:
-    with np.errstate(over="ignore"):
-        return np.minimum(low / unit, _FARTHEST), np.maximum(high / unit, -_FARTHEST)
+    return np.minimum(low / unit, _FARTHEST), np.maximum(high / unit, -_FARTHEST)
 
 
 class Programme:
@@ -125,9 +124,8 @@ class Programme:
             status = _STATUS.kSolveError if has_failed else self.highs.getModelStatus()
             if status == _STATUS.kOptimal:
                 found = self.highs.getSolution()
-                with np.errstate(over="ignore"):
-                    self.solution = np.array(found.col_value) * units
-                    self.duals = np.array(found.row_dual) / row_units * units[self.column]
+                self.solution = np.array(found.col_value) * units
+                self.duals = np.array(found.row_dual) / row_units * units[self.column]
                 return self._bound(self.duals, self.cost)
             if status == _STATUS.kInfeasible:
                 _, exists, ray = self.highs.getDualRay()

@@ -32,6 +32,8 @@ class Answer(NamedTuple):
     unbounded: frozenset[int] = frozenset()
     #: whether the user's functions had no value, or a worse one, at the best point of the list
     is_refused: bool = False
+    #: whether the bounds cover points that have a value only in NumPy's floats
+    covers_poles: bool = False
 
 
 class Search:
@@ -81,7 +83,13 @@ class Search:
         return min(max(least, self.floor), self.best.value)
 
     def answer(self) -> Answer:
-        return Answer(self.best.x, self.best.value, self.bound(), self.unbounded)
+        return Answer(
+            self.best.x,
+            self.best.value,
+            self.bound(),
+            self.unbounded,
+            covers_poles=self.model.judged is not self.model.written,
+        )
 
     def start(self, starts: list[Floats]) -> None:
         """Look for a good point before any node is bounded."""
@@ -112,7 +120,8 @@ class Search:
                 self.control.heartbeat()
             if self.control.stopped():
                 break
-            self._round()
+            with np.errstate(over="ignore", invalid="ignore"):  # Ranges may be infinite.
+                self._round()
 
     def _round(self) -> None:
         pool, first = self.pool, self.bounders[0]

@@ -48,5 +48,5 @@ class Settler:
         if math.prod(map(len, axes)) > _MOST_POINTS:
             return known
         self.allowance -= math.prod(map(len, axes)) - 1
-        values = [self.best.exact_value(np.array(x)) for x in itertools.product(*axes)]
-        return max(known, min(values))
+        points = np.array(list(itertools.product(*axes))) + 0.0  # A variable is never -0.0.
+        return max(known, min(map(self.best.exact_value, points)))

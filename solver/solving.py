@@ -16,7 +16,7 @@ from ..runtime.rules.floats import EPS
 from .cluster import run_on_cluster
 from .coercive import coercive_box
 from .control import Control
-from .model import Best, Judge, Model, Settings, minimisation
+from .model import Best, Judge, Model, Settings
 from .search import Answer, Search
 from .separation import Separation, solve_separated
 
@@ -42,7 +42,7 @@ class Solver:
         """The answer for the problem as a minimisation."""
         search = None
         with self.control.limiting_builds():
-            model = Model(minimisation(problem), problem.box, problem.ranges, problem.integer)
+            model = Model.of(problem)
             best = Best(model, self.settings, self.judge or (lambda x: model.evaluate(x, False)[0]))
             search = Search(model, self.settings, self.control, best=best)
             search.start([] if problem.start is None else [problem.start])
@@ -85,7 +85,7 @@ class Solver:
         box = coercive_box(model.operations, model.box, best.value, self._least)
         if box is None:
             return search
-        model = Model(model.written, box, model.ranges, model.integer)
+        model = Model(model.written, box, model.ranges, model.integer, model.judged)
         return Search(model, self.settings, self.control, best=best)
 
     def _least(self, objective: Operations, box: Floats) -> float:

@@ -211,6 +211,7 @@ def of_one_variable(expression, header=ONE_VARIABLE, more=()):
         ("o35 o62 n2 o59 2 o29 v0 n0 o29 v0 n1 o16 v0 n0", lambda x: -x if x > 1 else 0),
         ("o60 3 o13 v0 n1 o14 v0", lambda x: 1.0 * (math.floor(x) == 1) + (x % 1 == 0)),
         ("o35 o74 3 o13 v0 n1 n2 n4 v0", lambda x: x if math.floor(x) in (1, 2) else 4),
+        ("o35 o22 v0 n-2.5 o39 n-1 v0", lambda x: x),
         ("o79 v0", lambda x: 1 / (1 + math.exp(-x))),
         ("o80 v0 n1.5", lambda x: math.copysign(abs(x) ** 1.5, x)),
         ("o80 v0 o15 v0", lambda x: abs(x) ** abs(x) * (-1 if x < 0 else 1)),

@@ -54,6 +54,22 @@ def nan_as_a_guard(x):
     return (x[0] - 1) ** 2 + (x[1] - 1) ** 2
 
 
+def asks_if_finite(x):
+    logarithm = np.log(x[0])
+    return logarithm**2 if np.isfinite(logarithm) else -5.0
+
+
+def asks_for_zero_over_zero(x):
+    ratio = x[1] / x[0]
+    return -5.0 if np.isnan(ratio) else x[0] + x[1]
+
+
+def infinity_as_a_guard(x):
+    if x[0] < 1:
+        return -np.inf
+    return np.inf if x[0] > 3 else x[0]
+
+
 def unused_root(x):
     np.sqrt(x[0])
     return x[0]
@@ -83,6 +99,16 @@ DOMAINS = {
     "NaN in a list": (lambda x: max([0.5, np.sqrt(x[0])]) + x[0], [(-2, 3)], 0, -1.5),
     "NaN in np.maximum": (lambda x: np.maximum(0.5, np.sqrt(x[0])) + x[0], [(-2, 3)], 0, 0.5),
     "NaN in np.fmax": (lambda x: np.fmax(np.sqrt(x[0]), 0.5) + x[0], [(-2, 3)], 0, -1.5),
+    "NaN sorted last": (lambda x: np.sort(np.sqrt(x - 1))[0] + x[0] + x[1], [(0, 4)] * 2, 0, 1),
+    "NaN to the zero": (lambda x: np.sqrt(x[0] - 1) ** x[1] + 2 * x[0], [(0, 4)] * 2, 0, 1),
+    "one to the NaN": (lambda x: 1.0 ** np.log(x[0]) + x[0], [(-2, 2)], 0, -1),
+    "NaN of x log x": (lambda x: np.fmax(x[0] * np.log(x[0]), -9) + x[0], [(0, 4)], 0, -9),
+    "log of 0 in max": (lambda x: max(0, np.log(x[0])) + x[0], [(0, 4)], 1, 0),
+    "log of 0 in exp": (lambda x: np.exp(2 * np.log(x[0])), [(0, 4)], 1, 0),
+    "log of 0 tested": (asks_if_finite, [(0, 4)], 0, -5),
+    "0/0 tested": (asks_for_zero_over_zero, [(0, 4)] * 2, 0, -5),
+    "a limit at a pole": (lambda x: np.exp(-1 / x[0]) + np.tanh(-2 / x[0]), [(0, 4)], 0, -1),
+    "infinity as a guard": (infinity_as_a_guard, [(0, 4)], 0, 1),
     "NaN as a guard": (nan_as_a_guard, [(-1, 3)] * 2, 0, 0.5),
     "pole at an integer": (lambda x: 1 / (x[0] / 10 - 0.3) + x[1], [(0, 6), (0, 1)], [1, 1], -10),
     "fixed charge": (lambda x: (5 if x[0] > 0 else 0) + abs(x[0] - 1), [(0, 10)], 0, 1),
@@ -103,13 +129,38 @@ DOMAINS = {
 @pytest.mark.parametrize("name", DOMAINS)
 def test_domains_and_jumps(name, is_linear):
     function, box, integrality, optimum = DOMAINS[name]
-    loose = [LinearConstraint(np.ones(len(box)), -99, 99)] * is_linear
+    loose = [LinearConstraint(np.ones(len(box)), -999, 999)] * is_linear
     result = subtangent.minimize(
         function, box, integrality=integrality, constraints=loose, node_limit=50_000, check=False
     )
     assert_proves(result, optimum)
     with np.errstate(all="ignore"):
         assert result.fun == function(result.x)
+
+
+@pytest.mark.parametrize(
+    ("function", "at_pole"),
+    [
+        (lambda x: min(x[1] / x[0], 2) + 3 * x[0], [0.0, 1.0]),
+        (lambda x: 1 / (1 / x[0] + 1 / x[1]), [0.0, 1.0]),
+        (lambda x: np.arctan(1 / (x[0] * (x[1] - 5))), [0.0, 1.0]),
+    ],
+)
+def test_a_division_by_zero_is_covered_but_is_no_answer(function, at_pole):
+    result = subtangent.minimize(function, [(0, 4), (1, 4)], integrality=1)
+    with np.errstate(all="ignore"):
+        assert result.bound == pytest.approx(function(np.array(at_pole)))
+    assert result.status == "unresolved" and "divide by zero" in result.message
+    assert result.fun == function(result.x.tolist())
+
+
+def test_sorted_has_no_order_for_nan():
+    def least(x):
+        return sorted([x[0], np.sqrt(x[0])])[0]
+
+    assert_proves(subtangent.minimize(least, [(0.25, 2)]), 0.25)
+    with pytest.raises(subtangent.UnsupportedCode, match="`sorted` may meet a NaN"):
+        subtangent.minimize(least, [(-2, 2)])
 
 
 def test_a_range_with_no_whole_number():
@@ -134,7 +185,16 @@ def test_the_users_constraints_hold_at_the_answer():
     result = solved(lambda x: x[0], lambda x: x[0] * np.log(x[0]))
     assert result.success and -1 <= entropy(result.x) <= 1
     result = solved(lambda x: x[0] * np.log(x[0]), lambda x: 5.0 if x[0] > 0 else 0.0)
-    assert (result.status, result.x) == ("unresolved", None) and "your functions" in result.message
+    assert (result.status, result.x) == ("infeasible", None)
+
+
+def test_a_point_where_only_the_users_code_overflows_is_no_answer():
+    def falling(x):
+        return 1 / (1 + math.exp(x[0])) - x[0]
+
+    result = subtangent.minimize(falling, [(600, 800)])
+    assert result.status == "unresolved" and "your functions" in result.message
+    assert result.bound <= -709 and result.fun == falling(result.x)
 
 
 @pytest.mark.parametrize(

@@ -195,7 +195,8 @@ for _name in ("maximum", "minimum", "fmax", "fmin"):
 for _name in ("isfinite", "isinf", "isnan"):
     _test(f"np.{_name} math.{_name}", _name)
 _binary("math.pow", "power")
-_unary("math.xlogx", "xlogx")  # x * math.log(x), as `rewrites` spells it
+_unary("math.xlogx", "xlogx")  # These two are x * log(x), as `rewrites` spells it.
+_unary("np.xlogx", "numpy_xlogx")
 _binary("np.logaddexp", "logaddexp")
 _binary("np.hypot", "hypot", "routine")
 _binary("subtangent.lmtd", "lmtd", parameters="a b")
@@ -385,7 +386,7 @@ def _arrhenius(a: Arguments) -> Operand:
 
 
 def _sorted(a: Arguments) -> Operand:
-    result = a.step("sort", a.b.through("items", a["a"]))
+    result = a.step("sort_of", a.b.through("items", a["a"]))
     return replace(result, text=f"{a.b.mc}.listed({result.text})")
 
 

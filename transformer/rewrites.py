@@ -116,7 +116,7 @@ def _merged_factors(b: Builder, node: Node) -> Node | None:
         if not found:
             return None
         raises = any(_argument_of(b, y, ("math.log",)) for x, y in pairs if x is found[0])
-        dotted = "math.xlogx" if raises else "subtangent.xlogx"
+        dotted = "math.xlogx" if raises else "numpy.xlogx"
         merged, count = library_call(node, dotted, found[:1]), 2
     position = {part: k for k, child in enumerate(node.children) for part in child.walk(False)}
     rest = sorted([*product.constants, *factors[count:]], key=lambda part: position[part[1]])

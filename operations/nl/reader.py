@@ -14,6 +14,7 @@ from ...runtime import steps
 from ...runtime.rules.planes import EVERYTHING
 from ...runtime.tapes import OverBudget
 from ...runtime.values import Value
+from ..domains import never_finite
 from ..problem import Problem
 from ..recording import MAX_OPERATIONS, Recorder, with_long_sums
 from .expressions import read_expression
@@ -250,7 +251,7 @@ def read(path: Path) -> Problem:
         ) from None
     tape = reader.tape
     operations = tape.builder.finish([tape.node(body) for body in bodies], keep_domains=False)
-    if np.isnan(operations.graph.parameter).any():
+    if np.isnan(operations.graph.parameter).any() and never_finite(operations):
         raise tokens.error("an expression of constants is undefined")
     box, ranges = (np.array(reader.bounds.get(kind, ()), float).reshape(-1, 2) for kind in "br")
     box[header.binary, 0] = np.maximum(box[header.binary, 0], 0.0)

@@ -120,6 +120,9 @@ def _declare_all() -> None:
     declare("identical", identical, identical)
     for name in ("max", "min"):
         declare_variant(f"{name}_of", f"a{name}", OnNan.SKIPS_SECOND)
+    declare_variant("sort_of", "sort", OnNan.UNKNOWN)
+    declare_variant("sort", "sort", OnNan.SORTS_LAST)
+    declare_variant("numpy_xlogx", "xlogx", OnNan.ALSO_AT_ZERO)
     for name in steps.RAISING_IN_MATH:
         declare_variant(f"math_{name}", name, OnNan.RAISES)
 
