@@ -231,7 +231,9 @@ def _plan(problem: Problem) -> _Plan:
     plan = _Plan()
     quiet = [k for k, node in enumerate(nodes) if problem.drops_nan and node.gives_nan]
     endless = np.flatnonzero(np.isinf(graph.parameter) & (graph.code == CONSTANT)).tolist()
-    if endless or any(map(may_fail, quiet)):
+    powers = np.flatnonzero(graph.code == POWER_OF_TWO).tolist()
+    signed = {k for k in powers if bounds[nodes[k].operands[0], 0] < 0.0}
+    if endless or signed or any(map(may_fail, quiet)):
         observed, absorbed = surely_observed(source), may_turn_finite(source)
         plan.lost.update(k for k in endless if not absorbed[k])
         poles = [
@@ -241,16 +243,14 @@ def _plan(problem: Problem) -> _Plan:
         ]
         infinite = {k for k in poles if absorbed[k] or nodes[k].code == curves.arrhenius.code}
         dropped = {k for k in quiet if not observed[k]}
-        # Once a NaN is dropped, the ranges say nothing about what follows it.
-        first = min(filter(may_fail, infinite | dropped), default=len(nodes))
+        # The ranges say nothing about what follows a dropped NaN, or a power's negative base.
+        sources = signed | set(filter(may_fail, infinite | dropped))
         follows = [False] * len(nodes)
-        for k in range(first, len(nodes)):
-            is_source = (k in infinite or k in dropped) and may_fail(k)
-            follows[k] = is_source or any(follows[j] for j in nodes[k].operands)
+        for k in range(min(sources, default=len(nodes)), len(nodes)):
+            follows[k] = k in sources or any(follows[j] for j in nodes[k].operands)
         plan.infinite.update(k for k in infinite if follows[k])
         plan.dropped.update(k for k in dropped if follows[k])
         bounds[follows] = -INF, INF
-    powers = np.flatnonzero(graph.code == POWER_OF_TWO).tolist()
     plan.signed.update(k for k in powers if bounds[nodes[k].operands[0], 0] < 0.0)
     for k in filter(reaches_zero, np.flatnonzero(graph.code == _XLOGX).tolist()):
         x = nodes[k].operands[0]  # A free real variable can come as close to 0 as it likes.

@@ -131,7 +131,9 @@ def _preimage(code: int, x: Interval, target: Interval, p: float) -> Interval:
     if code in (_SQUARE, ABSOLUTE):
         near, far = larger(target[0], 0.0), larger(target[1], 0.0)
         if code == _SQUARE:
-            near, far = math.sqrt(near), math.sqrt(far)
+            # Among the least floats, rounding changes a square by up to a half.
+            near = math.sqrt(near) * (0.5 if near < 1e-300 else 1.0)
+            far = math.sqrt(far) * (2.0 if far < 1e-300 else 1.0)
         near *= 1.0 - _SLACK
         return _widened((near if x[0] > -near else -far, -near if x[1] < near else far))
     if code in (SIN, COS):

@@ -79,14 +79,16 @@ def _move_to_faces(piece: Graph, bounds: Floats, bars: Floats, borders: Ints) ->
 
     That assumes that a point stays in the node, and defined, as it moves there. So a variable
     stays if a domain depends on it, even in an undecided arm, or a jump that the node holds.
-    Other jumps count as infinite slopes. Returns whether any variable has moved.
+    Other jumps count as infinite slopes. It also stays away from a face that is all but a pole,
+    where underflow may leave no value. Returns whether any variable has moved.
     """
     moved = False
     for k in range(piece.variables):
         low, high = at(bounds, k)
         face = low if bars[k, 0] >= 0.0 else high if bars[k, 1] <= 0.0 else INF
         face = centre(low, high) if bars[k, 0] == 0.0 == bars[k, 1] and low == -INF else face
-        if low < high and abs(face) < INF and not borders[k]:
+        is_pole = max(-bars[k, 0], bars[k, 1]) == INF and 0.0 < abs(face) < 1e-30
+        if low < high and abs(face) < INF and not (borders[k] or is_pole):
             bounds[k, 0] = bounds[k, 1] = face
             moved = True
     return moved

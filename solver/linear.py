@@ -65,7 +65,8 @@ class LinearBounder:
         self.narrowing_spent = self.narrowing_earned = 0.0
 
     def _rescale(self, bounds: Floats) -> None:
-        width = bounds[:, 1] - bounds[:, 0]
+        with np.errstate(over="ignore", invalid="ignore"):
+            width = bounds[:, 1] - bounds[:, 0]
         self.scale = np.where((width > 0.0) & (width < INF), width, 1e3)
 
     def root(self) -> Floats:

@@ -79,7 +79,7 @@ class Model:
         box = np.where(self.integer[:, None], inwards, box)  # with no slack: these are exact
         self.size, self.given_box = len(box), box
         self.is_empty = bool((box[:, 0] > box[:, 1]).any())
-        self._powers = np.flatnonzero(np.isin(judged.graph.code, (POWER, POWER_OF_TWO)))
+        self._powers = np.flatnonzero(np.isin(judged.graph.code, (SQUARE, POWER, POWER_OF_TWO)))
         self.funnels = funnels(judged)
         # A variable that nothing uses would only be split in vain.
         unused = (np.array(written.uses()[: self.size]) == 0) & (box[:, 0] <= box[:, 1])
@@ -123,7 +123,8 @@ class Model:
         defined = JACOBIAN.compiled(graph, self.funnels, x, values, rows) == FINE
         # Python's floats raise where a power overflows.
         if not derivatives and np.isinf(values).any():
-            guards = graph.guard[self._powers[np.isinf(values[self._powers])]]
+            bases = values[graph.operand[graph.start[self._powers]]]
+            guards = graph.guard[self._powers[np.isinf(values[self._powers]) & np.isfinite(bases)]]
             defined &= not ((guards == NO_GUARD) | (values[guards] > 0.5)).any()
         return (values[graph.outputs] if defined else np.full(len(graph.outputs), np.nan)), rows
 

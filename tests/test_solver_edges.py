@@ -85,6 +85,9 @@ DOMAINS = {
     "alternating sign": (lambda x: (-1) ** x[0] * x[0], [(0, 4)], 1, -3),
     "fixed exponent": (lambda x: x[0] ** x[1], [(-2, 2), (3, 3)], 0, -8),
     "exponent that can be whole": (lambda x: x[0] ** x[1], [(-2, -1), (0.5, 3.5)], 0, -8),
+    "power of a negative power": (
+        lambda x: math.pow(math.pow(x[0], 3 * x[1]), x[1]), [(-2, -1), (1, 1)], 1, -8
+    ),
     "zero to the zero": (lambda x: -(x[0] ** x[1]), [(0, 0), (0, 2)], 1, -1),
     "own power": (lambda x: x[0] ** x[0], [(0, 3)], 0, math.exp(-1 / math.e)),
     "NaN dropped by a branch": (computed_first, [(-2, 3)], 0, -2),
@@ -168,8 +171,11 @@ def test_a_range_with_no_whole_number():
     assert (result.status, result.x) == ("infeasible", None)
 
 
-def test_an_overflow_beside_a_pole_closes_nothing():
-    result = subtangent.minimize(lambda x: 1e9 / x[0], [(-2, 2)], check=False, node_limit=9000)
+@pytest.mark.parametrize("function", [lambda x: 1e9 / x[0], lambda x: -1e9 * np.sum(x**-2)])
+def test_an_overflow_beside_a_pole_closes_nothing(function):
+    result = subtangent.minimize(
+        function, [(-2, 6), (1, 8)], integrality=[0, 1], check=False, node_limit=9000
+    )
     assert result.bound == -math.inf
 
 
