@@ -23,6 +23,7 @@ from .operations.nl.reader import read
 from .operations.problem import Problem
 from .runtime.errors import UsageError
 from .solver.control import Control
+from .solver.duals import multipliers
 from .solver.model import Settings
 from .solver.search import Answer
 from .solver.solving import Solver, prepare
@@ -216,3 +217,8 @@ def solve_problem(
             result.update(status=status, success=status == "optimal", message=message)
             show(result)
     return result
+
+
+def dual_values(problem: Problem, x: Floats | None, feas_tol: float | None) -> Floats | None:
+    tolerance = Settings.feas_tol if feas_tol is None else feas_tol
+    return None if x is None else multipliers(problem, x, tolerance)

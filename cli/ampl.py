@@ -62,10 +62,8 @@ def serve(arguments: list[str]) -> int:
         print_fields({name: meaning for name, (_, meaning) in _OPTIONS.items()})
         return 0
     with model_running():
-        from .._minimize import read_nl, solve_problem
+        from .._minimize import dual_values, read_nl, solve_problem
         from ..operations.nl import solution
-        from ..solver.duals import multipliers
-        from ..solver.model import Settings
 
         stub, *words = [w for w in arguments if w != "-s" and not w.startswith("-AMPL")] or [""]
         stub, options = stub.removesuffix(".nl"), _options(words)
@@ -76,8 +74,7 @@ def serve(arguments: list[str]) -> int:
             f"bound {result.bound:.10g}, {result.nodes} nodes. {result.message}"
         )
         # Pyomo loads the values after a limit, so only a feasible point may be written.
-        x, feas_tol = result.x, options.get("feas_tol", Settings.feas_tol)
-        duals = None if x is None else multipliers(problem, x, feas_tol)
+        x, duals = result.x, dual_values(problem, result.x, options.get("feas_tol"))
         solution.write(Path(f"{stub}.sol"), problem, message, result.status, x, duals)
     print(message)
     return 0

@@ -126,10 +126,10 @@ def test_the_solver_checks_again_before_it_claims_a_proof(tmp_path):
 
 def test_a_point_that_was_ruled_out_has_a_better_value():
     def cost(x):
-        return np.fmin(np.log(x[0]) ** 2 + 1, 9.0) - 20 * (x[0] < 0)
+        return abs(float(x[0]) ** 0.5) + x[0]  # Below 0 it goes through a complex number.
 
     with pytest.raises(subtangent.MismatchError, match="nothing is better"):
-        subtangent.minimize(cost, [(-1, 2)])
+        subtangent.minimize(cost, [(-2, 2)])
 
 
 def test_two_answers_at_one_point():
