@@ -41,12 +41,13 @@ def before(problem: Problem, originals: Originals) -> None:
         f.relaxed._engine.check.in_full(values_of(f.evaluator), own, f.constants, problem.integer)
 
 
-def compare(problem: Problem, originals: Originals, points: list[Floats]) -> None:
+def compare(
+    problem: Problem, originals: Originals, points: list[Floats], proved: bool = False
+) -> None:
     box = _box(problem)
-    # A search for free variables may run out to where nothing is left but cancellation.
-    points = [
-        x for x in points if not ((np.abs(x) > 1e15) & np.isinf(problem.box).any(axis=1)).any()
-    ]
+    # A failed search for free variables may run out to where nothing is left but cancellation.
+    is_free = np.isinf(problem.box).any(axis=1)
+    points = [x for x in points if proved or not (np.abs(x[is_free]) > 1e15).any()]
     for f in _functions(originals) if box else ():
         assert box is not None
         own, deadline = box._replace(shapes=f.shapes), time.perf_counter() + SECONDS
@@ -66,7 +67,7 @@ def after(
         for x, share in zip(others[::2] * len(points), (0.3, 0.1, 0.03, 0.01)):
             others.append(np.where(problem.integer, points[0], points[0] + share * (x - points[0])))
         points += [np.clip(x, box.lower, box.upper) for x in others]
-    compare(problem, originals, points)
+    compare(problem, originals, points, proved)
     # A point that breaks a promise does not count.
     if proved and not np.isin(problem.operations.graph.code, PROMISES).any():
         deadline = time.perf_counter() + SECONDS

@@ -182,11 +182,11 @@ class Best:
         there from points that do have a value, so such a point closes nothing.
         """
         assert self.judge is not None
-        outputs, is_defined = self.judge(x), self.model.is_defined(x)
-        if is_defined and not outputs[0] > -np.inf:
-            return -np.inf
-        if not is_defined:
+        if not self.model.is_defined(x):
             return np.inf
+        outputs = self.judge(x)
+        if not outputs[0] > -np.inf:
+            return -np.inf
         value = self._value(outputs)
         if not np.isnan(self.model.evaluate(x, False)[0][0]):
             self._keep(x, value)
