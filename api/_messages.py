@@ -8,9 +8,8 @@ import numpy as np
 
 from ._boxes import Layout
 from ._check_points import box_points
-from .operations.derivatives import JACOBIAN, funnels
+from .operations.derivatives import values_at
 from .operations.problem import Problem
-from .operations.relaxing import FINE
 from .runtime.errors import printable
 from .solver.control import Control
 from .solver.model import Settings
@@ -39,11 +38,10 @@ def status_of(answer: Answer, settings: Settings, control: Control) -> str:
 
 def _usual_distance(problem: Problem, value: float) -> float:
     """How far from a value the objective usually is, by the median of some points of the box."""
-    graph, sparsity = problem.operations.graph, funnels(problem.operations)
-    values, none, distances = np.empty(len(graph.code)), np.empty((0, len(problem.box))), []
+    graph, distances = problem.operations.graph, []
     box = Layout(["x"]).centred(*problem.box.T)
     for x in box_points(box, 15, 0, problem.integer):
-        if JACOBIAN.compiled(graph, sparsity, x, values, none) == FINE:
+        if (values := values_at(graph, x)) is not None:
             distances.append(abs(values[graph.outputs[0]] - value))
     return float(np.median(distances)) if distances else math.inf
 

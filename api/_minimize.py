@@ -114,21 +114,29 @@ def _optimize(
     try:
         from . import _problems
 
-        if not isinstance(fun, Problem):
+        if isinstance(fun, Problem):
+            problem = _as_read(fun, bounds, args, constraints, integrality, maximizing)
+            if x0 is not None:
+                problem = dataclasses.replace(problem, start=_problems.start_of(x0, len(fun.box)))
+            originals = None
+        else:
             box = _problems.box_of(bounds, x0)
             objective = _problems.bound(fun, args if isinstance(args, tuple) else (args,), len(box))
-            both = _problems.problem_of(objective, box, constraints, integrality, x0, maximizing)
+            problem, originals = _problems.problem_of(
+                objective, box, constraints, integrality, x0, maximizing
+            )
     except KeyboardInterrupt:
         return _interrupted_early(maximizing)
-    if not isinstance(fun, Problem):
-        return solve_problem(*both, **options)
+    return solve_problem(problem, originals, **options)
+
+
+def _as_read(
+    problem: Problem, bounds: Any, args: Any, constraints: Any, integrality: Any, maximizing: bool
+) -> Problem:
     has_more = any(np.size(given) for given in (args, () if constraints is None else constraints))
     if bounds is not None or has_more or integrality is not None:
         raise UsageError("a problem from read_nl has its own bounds, constraints and integers")
-    start = fun.start if x0 is None else _problems.start_of(x0, len(fun.box))
-    return solve_problem(
-        dataclasses.replace(fun, start=start, maximize=fun.maximize or maximizing), None, **options
-    )
+    return dataclasses.replace(problem, maximize=problem.maximize or maximizing)
 
 
 def _result(answer: Answer, maximize: bool, control: Control) -> OptimizeResult:

@@ -203,6 +203,13 @@ def _sparse_hessians(
 
 JACOBIAN, HESSIAN_VECTORS = Kernel(_jacobian), Kernel(_hessian_vectors)
 SPARSE_HESSIANS = Kernel(_sparse_hessians)
+_NO_PATTERNS = Patterns(*np.zeros((3, 0), np.int64))
+
+
+def values_at(graph: Graph, x: Floats) -> Floats | None:
+    """The value of each node at a point, or None if the point is outside a domain."""
+    values, no_rows = np.empty(len(graph.code)), np.empty((0, len(x)))
+    return values if JACOBIAN.compiled(graph, _NO_PATTERNS, x, values, no_rows) == FINE else None
 
 
 def funnels(source: Operations) -> Patterns:

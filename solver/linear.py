@@ -83,7 +83,8 @@ class LinearBounder:
 
     def process(self, nodes: Floats, bounds: Floats, best: Best) -> Outcome:
         model = self.model
-        with np.errstate(over="ignore", invalid="ignore"):  # Ranges may be infinite.
+        # Ranges may be infinite, and a worker thread does not inherit the search's error state.
+        with np.errstate(over="ignore", invalid="ignore"):
             verdicts = np.array([self._node(*pair, best) for pair in zip(nodes, bounds)])
         # The LP may miss a range by its tolerance, and so land on the wrong side of a jump.
         low, high, solved = nodes[verdicts[:, 0] < best.value, : model.size].transpose(2, 0, 1)

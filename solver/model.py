@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..operations.derivatives import JACOBIAN, funnels
+from ..operations.derivatives import JACOBIAN, funnels, values_at
 from ..operations.domains import with_true_domains
 from ..operations.folding import with_constants_folded
 from ..operations.graph import CONSTANT, LINEAR, NO_GUARD, Floats, Ints, ListBuilder, Operations
@@ -130,9 +130,7 @@ class Model:
 
     def is_defined(self, x: Floats) -> bool:
         """Whether the bounds must cover this point. It may still be no answer."""
-        graph, none = self.written.graph, np.empty((0, self.size))
-        values = np.empty(len(graph.code))  # With no rows to fill, the funnels are not read.
-        return bool(JACOBIAN.compiled(graph, self.funnels, x, values, none) == FINE)
+        return values_at(self.written.graph, x) is not None
 
     def violation(self, outputs: Floats) -> float:
         excess = np.maximum(self.ranges[:, 0] - outputs[1:], outputs[1:] - self.ranges[:, 1])

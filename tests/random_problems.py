@@ -90,9 +90,11 @@ def case(seed):
     groups = [[name] for name in names] if chance.random() < 0.3 else [names] * 2
     parts = [_expression(chance, forms, group, chance.randint(1, 3)) for group in groups]
     body = pick(["({})"] * 3 + ["cos({})", "({} - 1)**2"]).format(pick([" + ", " * "]).join(parts))
-    if len(box) > 1 and chance.random() < 0.1:  # The best arm is narrow, and has a domain.
-        edge, usual = 0.1 * box[-1][0] + 0.9 * box[-1][1], _expression(chance, forms, names[-1:], 1)
-        body = f"(sqrt({names[0]}) - 50 if x[-1] > {edge} else {usual})"
+    if len(box) > 1 and chance.random() < 0.15:
+        # The best arm has a domain, and is too narrow for a sample to find. Only bounds can.
+        (low, high), usual = box[-1], _expression(chance, forms, names[-1:], 1)
+        inside = f"x[0] - {0.5 * sum(box[0])}"
+        body = f"(sqrt({inside}) - 5000 if x[-1] > {high - 1e-4 * (high - low)} else {usual})"
     bodies = [f"{pick([1, 1, 1, 1, 1e-5, 1e4, 1e9])}*{body} + {pick([0, 0, 0, 1, -1e3])}"]
     for _ in range(pick([0, 0, 0, 1, 1, 2])):
         bodies.append(" + ".join(_expression(chance, forms, names, 2) for _ in "ab"))
