@@ -8,6 +8,7 @@ code can make a number again. These cases are written out here as conditions.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -17,7 +18,7 @@ from ..runtime.rules import arithmetic, curves, pairs, steps
 from ..runtime.rules.floats import HUGE, INF
 from ..runtime.rules.registry import RULES
 from ..runtime.tapes import OnNan
-from .graph import CONSTANT, NO_GUARD, ListBuilder, Node, Operations
+from .graph import CONSTANT, LINEAR, NO_GUARD, ListBuilder, Node, Operations
 from .intervals import ENCLOSE, POWER_OF_TWO, SELECT, may_be_undefined
 from .logic import TRUE, Logic
 from .observing import keeping_operands, may_turn_finite, spreading_operands, surely_observed
@@ -26,11 +27,17 @@ from .problem import Problem
 _DIV, _POWER, _XLOGX = arithmetic.div.code, curves.power.code, curves.xlogx.code
 _QUOTIENTS = (_DIV, arithmetic.reciprocal.code, curves.arrhenius.code)
 _LOGARITHMS = tuple(rule.code for rule in (curves.log, curves.log2, curves.log10, curves.log1p))
-#: These give -0.0 at -0.0.
-_ODD = {
+#: These give -0.0 at -0.0, and whenever they give 0 for a negative argument.
+_KEEP_SIGN = {
     rule.code
-    for rule in (curves.sin, curves.tan, curves.asin, curves.atan, curves.sinh, curves.tanh)
-}
+    for rule in (
+        curves.sin, curves.tan, curves.asin, curves.atan, curves.sinh, curves.tanh, curves.asinh,
+        curves.atanh, curves.sqrt, curves.cbrt, curves.expm1, curves.log1p, curves.erf,
+        steps.round_up, steps.round_down, steps.round_even,
+    )
+}  # fmt: skip
+_MUL, _EXTREMA = arithmetic.mul.code, (pairs.maximum.code, pairs.minimum.code)
+_PERIODIC = (curves.sin.code, curves.cos.code, curves.tan.code)
 
 
 @dataclass(frozen=True)
@@ -43,6 +50,8 @@ class _Plan:
     infinite: set[int] = field(default_factory=set)
     #: an infinite constant that never turns finite, and so is as good as NaN
     lost: set[int] = field(default_factory=set)
+    #: an infinite operand may give a NaN that is dropped, as in inf - inf or sin(inf)
+    indeterminate: set[int] = field(default_factory=set)
     #: a power whose base may be negative
     signed: set[int] = field(default_factory=set)
     #: an x*log(x) that has no value at 0
@@ -94,6 +103,8 @@ class _Rewriter:
                 return operands[2 if numbers[1] == logic.false else 1], is_number
             return logic.select(*operands), is_number
         inside = self._inside(k, node, operands) if k in plan.dropped else TRUE
+        if k in plan.indeterminate:
+            inside = logic.all(inside, logic.negated(self._indeterminate(node, operands)))
         off_pole = self._off_pole(node, operands) if k in plan.infinite else TRUE
         guard = TRUE if node.guard == NO_GUARD else self.new[node.guard]
         if node.has_domain:
@@ -165,14 +176,30 @@ class _Rewriter:
         ]
         return logic.all(off_pole, *within)
 
+    def _indeterminate(self, node: Node, operands: list[int]) -> int:
+        """Where infinite operands give NaN. The largest float stands for infinity."""
+        logic = self.logic
+        sides = [[logic.beyond(x, s * HUGE, s, True) for s in (1.0, -1.0)] for x in operands]
+        infinite = [logic.either(*pair) for pair in sides]
+        if node.code == LINEAR:
+            up = down = logic.false
+            for (above, below), is_infinite, weight in zip(sides, infinite, node.weights):
+                up = logic.either(up, above if weight > 0 else below if weight else is_infinite)
+                down = logic.either(down, below if weight > 0 else above if weight else is_infinite)
+            return logic.all(up, down)
+        if node.code == _MUL:
+            zeros = [logic.negated(logic.nonzero(x)) for x in reversed(operands)]
+            return logic.either(*map(logic.all, infinite, zeros))
+        return logic.all(*infinite)
+
     def _off_pole(self, node: Node, operands: list[int]) -> int:
         logic, x = self.logic, operands[0]
         if node.code == POWER_OF_TWO:
             return logic.either(logic.nonzero(x), logic.beyond(operands[1], 0.0, 1.0, True))
         if node.code == curves.atanh.code:
-            return logic.beyond(logic.apply(curves.absolute, x), 1.0, -1.0, False)
+            return logic.unequal(logic.apply(curves.absolute, x), 1.0)
         if node.code in _LOGARITHMS:
-            return logic.beyond(x, -float(node.code == curves.log1p.code), 1.0, False)
+            return logic.unequal(x, -float(node.code == curves.log1p.code))
         return logic.nonzero(operands[-1]) if _divides(node) else TRUE
 
     def _at_pole(self, node: Node) -> int:
@@ -191,16 +218,28 @@ class _Rewriter:
     def _sign_bit(self, k: int, depth: int = 6) -> int:
         """Whether a value is negative, or is the -0.0 that a product with 0 can give."""
         logic, node = self.logic, self.source.nodes[k]
-        is_odd = node.code in _ODD or (node.code == _POWER and node.parameter % 2 == 1)
+        is_odd = node.code in _KEEP_SIGN or (node.code == _POWER and node.parameter % 2 == 1)
         is_scaled = len(node.weights) == 1 or node.code == arithmetic.divide_by.code
         if node.code == CONSTANT:
             return TRUE if math.copysign(1.0, node.parameter) < 0.0 else logic.false
-        if not depth or not (is_odd or is_scaled or node.code in (arithmetic.mul.code, _DIV)):
+        if depth and (node.code == SELECT or node.code in _EXTREMA):
+            bits = [self._sign_bit(operand, depth - 1) for operand in node.operands[-2:]]
+            return logic.chosen(self._takes_first(node), *bits)
+        if not depth or not (is_odd or is_scaled or node.code in (_MUL, _DIV)):
             return logic.beyond(self.new[k], 0.0, -1.0, False)
         bit = TRUE if is_scaled and (node.weights or [node.parameter])[0] < 0.0 else logic.false
         for operand in node.operands:
             bit = logic.differ(bit, self._sign_bit(operand, depth - 1))
         return bit
+
+    def _takes_first(self, node: Node) -> int:
+        """Of two equal operands, the built-in `max` gives the first and NumPy's the second."""
+        first, second, *_ = (self.new[k] for k in node.operands)
+        if node.code == SELECT:
+            return first
+        lead = self.builder.linear([(first, 1.0), (second, -1.0)])
+        side = 1.0 if node.code == pairs.maximum.code else -1.0
+        return self.logic.beyond(lead, 0.0, side, node.on_nan is OnNan.SKIPS_SECOND)
 
     def _signed_power(self, x: int, y: int, guard: int) -> int:
         """x**y is |x|**y with a sign. A negative x needs a whole y."""
@@ -212,6 +251,20 @@ class _Rewriter:
         half = logic.apply(steps.round_down, linear([(whole, 0.5)]))
         is_odd = logic.apply(steps.heaviside, linear([(whole, 1.0), (half, -2.0)]))
         return logic.select(logic.all(is_negative, is_odd), linear([(size, -1.0)]), size)
+
+
+def _indeterminate(nodes: Sequence[Node], origins: set[int]) -> list[int]:
+    """The nodes that an infinity from these origins may turn into NaN."""
+    infinite, found = set(origins), []
+    for k in range(min(origins, default=len(nodes)), len(nodes)):
+        node = nodes[k]
+        count = sum(operand in infinite for operand in node.operands)
+        needed = 2 if node.code == _DIV or (node.code == LINEAR and all(node.weights)) else 1
+        if count >= needed and node.code in (LINEAR, _MUL, _DIV, *_PERIODIC):
+            found.append(k)
+        if count and node.code not in (steps.heaviside.code, *_PERIODIC):
+            infinite.add(k)
+    return found
 
 
 def _plan(problem: Problem) -> _Plan:
@@ -233,7 +286,13 @@ def _plan(problem: Problem) -> _Plan:
     endless = np.flatnonzero(np.isinf(graph.parameter) & (graph.code == CONSTANT)).tolist()
     powers = np.flatnonzero(graph.code == POWER_OF_TWO).tolist()
     signed = {k for k in powers if bounds[nodes[k].operands[0], 0] < 0.0}
-    if endless or signed or any(map(may_fail, quiet)):
+    is_bounded = np.isfinite(bounds).all(axis=1)
+    overflows = [
+        k
+        for k in np.flatnonzero(~is_bounded & (graph.code >= 0) & problem.drops_nan).tolist()
+        if is_bounded[list(nodes[k].operands)].all() and not may_fail(k)
+    ]
+    if endless or signed or overflows or any(map(may_fail, quiet)):
         observed, absorbed = surely_observed(source), may_turn_finite(source)
         plan.lost.update(k for k in endless if not absorbed[k])
         poles = [
@@ -243,8 +302,11 @@ def _plan(problem: Problem) -> _Plan:
         ]
         infinite = {k for k in poles if absorbed[k] or nodes[k].code == curves.arrhenius.code}
         dropped = {k for k in quiet if not observed[k]}
+        poles = list(filter(may_fail, infinite))
+        indeterminate = _indeterminate(nodes, {*endless, *overflows, *poles} - plan.lost)
+        plan.indeterminate.update(k for k in indeterminate if not observed[k])
         # The ranges say nothing about what follows a dropped NaN, or a power's negative base.
-        sources = signed | set(filter(may_fail, infinite | dropped))
+        sources = signed | plan.indeterminate | set(filter(may_fail, infinite | dropped))
         follows = [False] * len(nodes)
         for k in range(min(sources, default=len(nodes)), len(nodes)):
             follows[k] = k in sources or any(follows[j] for j in nodes[k].operands)

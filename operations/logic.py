@@ -60,6 +60,10 @@ class Logic:
     def nonzero(self, x: int) -> int:
         return self.apply(steps.heaviside, self.apply(curves.absolute, x))
 
+    def unequal(self, x: int, level: float) -> int:
+        offset = [(self.builder.constant(level), -1.0)] if level else []
+        return self.nonzero(self.builder.linear([(x, 1.0), *offset]))
+
     def differ(self, a: int, b: int) -> int:
         if self.false in (a, b) or TRUE in (a, b):
             known, other = (a, b) if a in (TRUE, self.false) else (b, a)

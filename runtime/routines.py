@@ -151,6 +151,13 @@ def norm(tape: Any, x: Any, axis: Any) -> Any:
 
 
 @routine
+def math_hypot(tape: Any, x: Any, axis: Any) -> Any:
+    """`norm`, with the value of the chain, which does not underflow as the squares do."""
+    root = sqrt(tape, total(tape, square(tape, x), axis))
+    return steps.meet(tape, steps.norm_of_magnitudes(tape, absolute(tape, x), axis), root)
+
+
+@routine
 def vector_norm(tape: Any, x: Any, order: float, axis: Any) -> Any:
     if axis is None and asarray(x).ndim != 1:
         raise ValueError("only the Frobenius norm of a matrix can be relaxed")

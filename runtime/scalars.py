@@ -91,9 +91,8 @@ def mul(tape: Any, x: Any, y: Any) -> Any:
 
 @portable
 def _one(tape: Any, x: Any) -> Any:
-    """x/x. The reciprocal is taken only to check the domain."""
-    _reciprocal(tape, (x,), 0.0)
-    return _power(tape, (x,), 0.0)
+    """x/x, as 1 + 0 * (1/x). That keeps its domain, and NumPy's NaN at 0."""
+    return add(tape, _power(tape, (x,), 0.0), _scale(tape, (_reciprocal(tape, (x,), 0.0),), 0.0))
 
 
 @inlined

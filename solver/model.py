@@ -108,8 +108,10 @@ class Model:
         self.whole = _whole_numbers(operations, self.integer)
         self.bounds = np.tile([-np.inf, np.inf], (len(operations.nodes), 1))
         self.bounds[: self.size] = box
-        np.maximum.at(self.bounds[:, 0], self.graph.outputs[1:], ranges[:, 0])
-        np.minimum.at(self.bounds[:, 1], self.graph.outputs[1:], ranges[:, 1])
+        # At a large level, our rounding and the user's differ by more than any `feas_tol`.
+        slack = np.where((np.abs(ranges) > 1e9) & np.isfinite(ranges), 1e-12 * np.abs(ranges), 0.0)
+        np.maximum.at(self.bounds[:, 0], self.graph.outputs[1:], ranges[:, 0] - slack[:, 0])
+        np.minimum.at(self.bounds[:, 1], self.graph.outputs[1:], ranges[:, 1] + slack[:, 1])
         self.feasible = PROPAGATE.compiled(self.graph, self.bounds, self.whole, 50) != EMPTY
         self.box = self.bounds[: self.size]
 

@@ -28,6 +28,22 @@ def test_random_problems(first):
     assert sum(result.status in ("optimal", "infeasible") for result in results) >= 85
 
 
+def test_the_check_takes_a_point_where_squares_underflow():
+    result = subtangent.minimize(
+        lambda x: 3.0 if math.hypot(x[0], x[0]) == 0 else x[0], [(0, 1)], x0=[5e-324]
+    )
+    assert_proves(result, 0)
+
+
+def test_an_equality_at_a_level_that_rounding_blurs():
+    def tower(x):
+        return math.pow(x[0] ** 4, x[0] + 1.7 * x[0])
+
+    level = NonlinearConstraint(tower, tower([7.0]), tower([7.0]))
+    result = subtangent.minimize(lambda x: x[0], [(1, 7)], constraints=level, integrality=1)
+    assert result.bound <= 7
+
+
 def computed_first(x):
     logarithm = np.log(x[0])
     return logarithm if x[0] > 1 else x[0]
@@ -111,6 +127,18 @@ DOMAINS = {
     "log of 0 tested": (asks_if_finite, [(0, 4)], 0, -5),
     "0/0 tested": (asks_for_zero_over_zero, [(0, 4)] * 2, 0, -5),
     "a limit at a pole": (lambda x: np.exp(-1 / x[0]) + np.tanh(-2 / x[0]), [(0, 4)], 0, -1),
+    "log of 0 and NaN in np.maximum": (
+        lambda x: np.maximum(0, np.log(x[0])) + x[0], [(-2, 3)], 1, 0
+    ),
+    "inf - inf tested": (
+        lambda x: -5.0 if np.isnan(1 / x[0] - 1 / x[1]) else x[0] ** 2, [(-3, 4), (-2, 5)], 1, -5
+    ),
+    "sin(inf) tested": (
+        lambda x: -5.0 if np.isnan(np.sin(1 / (x[0] - 7))) else x[0] ** 2, [(-30, 40)], 1, -5
+    ),
+    "overflow dropped by max": (
+        lambda x: max(-5.0, np.exp(x[0]) / (1 + np.exp(x[0]))), [(-1000, 1000)], 0, -5
+    ),
     "infinity as a guard": (infinity_as_a_guard, [(0, 4)], 0, 1),
     "NaN as a guard": (nan_as_a_guard, [(-1, 3)] * 2, 0, 0.5),
     "pole at an integer": (lambda x: 1 / (x[0] / 10 - 0.3) + x[1], [(0, 6), (0, 1)], [1, 1], -10),
@@ -146,6 +174,9 @@ def test_domains_and_jumps(name, is_linear):
     [
         (lambda x: min(x[1] / x[0], 2) + 3 * x[0], [0.0, 1.0]),
         (lambda x: 1 / (1 / x[0] + 1 / x[1]), [0.0, 1.0]),
+        (lambda x: max(0.0, x[0] / x[0]) + x[1], [0.0, 1.0]),
+        (lambda x: max(-5.0, x[0] * (1 / x[0])) + x[1], [0.0, 1.0]),
+        (lambda x: np.arctan(1 / np.ceil(x[0] - 0.5)) + x[1], [0.0, 1.0]),
         (lambda x: np.arctan(1 / (x[0] * (x[1] - 5))), [0.0, 1.0]),
     ],
 )

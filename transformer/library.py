@@ -311,7 +311,7 @@ def _of_many(b: Builder, node: Node, dotted: str, values: list[Operand]) -> Oper
     if name == "hypot" or node.of_kind("starred"):
         fact = Fact(max(map(b.level, values)))
         listed = Operand(f"[{', '.join(value.text for value in values)}]", fact)
-    operation = "norm" if name == "hypot" else f"{name}_of"
+    operation = "math_hypot" if name == "hypot" else f"{name}_of"
     return b.step(node, operation, [b.through("items", listed), Operand("0")])
 
 

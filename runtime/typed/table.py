@@ -76,7 +76,13 @@ def _declare_all() -> None:
     declare_step("require", steps.require, either)
     for name in ("arrhenius", "lmtd", "logaddexp"):
         declare_step(name, getattr(steps, name), any_float, 2)
-    for name, count in {"heaviside": 1, "hypot": 2, "log_base": 2, "norm": 1}.items():
+    for name, count in {
+        "heaviside": 1,
+        "hypot": 2,
+        "log_base": 2,
+        "norm": 1,
+        "math_hypot": 1,
+    }.items():
         declare_step(name, routines.ROUTINES[name], any_float, count)
     declare_step("trapezoid", routines.trapezoid, of_integral, 2)
     declare_step("logsumexp", steps.logsumexp, any_float)
