@@ -6,12 +6,12 @@ import time
 
 import numpy as np
 
-from ._boxes import Layout
-from ._check import POINTS, SECONDS
-from ._check_points import box_points
-from ._check_rounding import rounding_error
-from ._engine import values_of
 from ._problems import Bound, Originals
+from .backends.boxes import Layout
+from .backends.check.comparing import POINTS, SECONDS
+from .backends.check.points import box_points
+from .backends.check.rounding import rounding_error
+from .backends.engine import values_of
 from .operations.graph import Floats
 from .operations.intervals import PROMISES
 from .operations.problem import Problem

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._boxes import Layout, plain
+from .backends.boxes import Layout, plain
 from .operations import structure
 from .operations.evaluator import Evaluator
 from .operations.graph import CONSTANT, Floats

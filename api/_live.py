@@ -10,14 +10,14 @@ import types
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, overload
 
-from ._engine import Engine
 from ._relaxed import Relaxed
+from .backends.engine import Engine
 from .runtime.errors import UnsupportedCode, UsageError
 from .runtime.libraries import inner_function
 from .runtime.places import GENERATED
 from .runtime.program import Program
 from .transformer.generate import from_function, variable_names
-from .transformer.live import MISSING, Binding, library_name
+from .transformer.reading.live import MISSING, Binding, library_name
 
 Rules = Literal["classic", "tight"]
 

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from ._boxes import Layout
-from ._check_points import box_points
+from .backends.boxes import Layout
+from .backends.check.points import box_points
 from .operations.derivatives import values_at
 from .operations.problem import Problem
 from .runtime.errors import printable

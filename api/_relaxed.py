@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._boxes import per_variable, plain
-from ._engine import Engine
 from ._results import BatchResult, Result, Source
+from .backends.boxes import per_variable, plain
+from .backends.engine import Engine
 from .runtime.errors import BoxError, UsageError
 from .runtime.program import Box, Shape
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ._boxes import per_variable
 from ._relaxed import Point, Relaxed
+from .backends.boxes import per_variable
 from .runtime.errors import BoxError, Error
 from .runtime.tapes import Floats
 

@@ -10,10 +10,9 @@ import linecache
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ._dynamic import attribute, call, method
-from ._engine import Engine
 from ._relaxed import Relaxed
-from .runtime.branches import (
+from .backends.engine import Engine
+from .runtime.cells.branches import (
     enter,
     enter_where,
     leave,
@@ -23,8 +22,7 @@ from .runtime.branches import (
     select_shared,
     truth,
 )
-from .runtime.checkpoints import checkpointed, frozen, pull_back_call
-from .runtime.conversions import (
+from .runtime.cells.conversions import (
     array,
     as_bool,
     as_double,
@@ -40,7 +38,7 @@ from .runtime.conversions import (
     scalar,
     widen,
 )
-from .runtime.helpers import (
+from .runtime.cells.helpers import (
     coefficient,
     default,
     full,
@@ -58,16 +56,18 @@ from .runtime.helpers import (
     shared_namespace,
     widen_if_new,
 )
+from .runtime.cells.operands import items, operand, receiver
+from .runtime.cells.routines import keep_axis
+from .runtime.cells.snapshots import lazily, merge, merge_shared, read_by, snapshot, undo
+from .runtime.cells.typed import STEPS
+from .runtime.cells.values import UNSET
+from .runtime.checkpoints import checkpointed, frozen, pull_back_call
 from .runtime.libraries import inner_function as _inner_function
-from .runtime.operands import items, operand, receiver
 from .runtime.places import GENERATED
 from .runtime.program import Program
 from .runtime.reverse import backwards, pop, pop_binary, pop_unary, pull_back, push
-from .runtime.routines import keep_axis
 from .runtime.rules.floats import INF
-from .runtime.snapshots import lazily, merge, merge_shared, read_by, snapshot, undo
-from .runtime.typed import STEPS
-from .runtime.values import UNSET
+from .transformer.loading.dynamic import attribute, call, method
 
 globals().update(STEPS, zip=zip)
 

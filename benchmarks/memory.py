@@ -12,7 +12,7 @@ import numpy as np
 from timing import best_times
 
 import subtangent
-from subtangent.runtime.compiled import jit
+from subtangent.backends.compiled import jit
 
 
 def stepping(p, steps=1):

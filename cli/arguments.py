@@ -118,7 +118,7 @@ class Request:
     constants: dict[str, Any]
 
     def shaped(self, flat: Any) -> Any:
-        from .._boxes import per_variable
+        from ..backends.boxes import per_variable
 
         return per_variable(flat, (), self.box.shapes)
 

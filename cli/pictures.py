@@ -11,8 +11,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ..runtime.cache import write_atomically
 from ..runtime.errors import UsageError, printable
+from ..runtime.files import write_atomically
 from ..runtime.tapes import Floats
 from .arguments import Request
 

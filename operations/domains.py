@@ -14,7 +14,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..runtime.errors import UnsupportedCode
-from ..runtime.rules import arithmetic, curves, pairs, steps
+from ..runtime.rules import arithmetic, curves, discontinuous, pairs
 from ..runtime.rules.floats import HUGE, INF
 from ..runtime.rules.registry import RULES
 from ..runtime.tapes import OnNan
@@ -33,7 +33,7 @@ _KEEP_SIGN = {
     for rule in (
         curves.sin, curves.tan, curves.asin, curves.atan, curves.sinh, curves.tanh, curves.asinh,
         curves.atanh, curves.sqrt, curves.cbrt, curves.expm1, curves.log1p, curves.erf,
-        steps.round_up, steps.round_down, steps.round_even,
+        discontinuous.round_up, discontinuous.round_down, discontinuous.round_even,
     )
 }  # fmt: skip
 _MUL, _EXTREMA = arithmetic.mul.code, (pairs.maximum.code, pairs.minimum.code)
@@ -90,7 +90,7 @@ class _Rewriter:
 
     def _require(self, condition: int, guard: int) -> None:
         if condition != TRUE:
-            self.builder.rule(steps.require.code, [condition], 1.0, guard)
+            self.builder.rule(discontinuous.require.code, [condition], 1.0, guard)
 
     def _rewritten(self, k: int, node: Node) -> tuple[int, int]:
         logic, plan, operands = self.logic, self.plan, [self.new[j] for j in node.operands]
@@ -126,7 +126,7 @@ class _Rewriter:
     ) -> tuple[int, int]:
         """An operation that can give a number where an operand is NaN."""
         logic = self.logic
-        if node.code == steps.heaviside.code:
+        if node.code == discontinuous.heaviside.code:
             is_unequal = self.source.nodes[node.operands[0]].code == curves.absolute.code
             if is_unequal or node.on_nan is OnNan.HOLDS:
                 return logic.node(logic.either(value, logic.negated(numbers[0]))), TRUE
@@ -247,9 +247,9 @@ class _Rewriter:
         is_negative = logic.beyond(x, 0.0, -1.0, False)
         self._require(logic.is_whole(y), logic.all(guard, is_negative))
         size = self.builder.rule(POWER_OF_TWO, [logic.apply(curves.absolute, x), y], guard=guard)
-        whole = logic.apply(steps.round_down, y)
-        half = logic.apply(steps.round_down, linear([(whole, 0.5)]))
-        is_odd = logic.apply(steps.heaviside, linear([(whole, 1.0), (half, -2.0)]))
+        whole = logic.apply(discontinuous.round_down, y)
+        half = logic.apply(discontinuous.round_down, linear([(whole, 0.5)]))
+        is_odd = logic.apply(discontinuous.heaviside, linear([(whole, 1.0), (half, -2.0)]))
         return logic.select(logic.all(is_negative, is_odd), linear([(size, -1.0)]), size)
 
 
@@ -262,7 +262,7 @@ def _indeterminate(nodes: Sequence[Node], origins: set[int]) -> list[int]:
         needed = 2 if node.code == _DIV or (node.code == LINEAR and all(node.weights)) else 1
         if count >= needed and node.code in (LINEAR, _MUL, _DIV, *_PERIODIC):
             found.append(k)
-        if count and node.code not in (steps.heaviside.code, *_PERIODIC):
+        if count and node.code not in (discontinuous.heaviside.code, *_PERIODIC):
             infinite.add(k)
     return found
 

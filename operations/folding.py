@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
-from ..runtime.rules import pairs, steps
+from ..runtime.rules import discontinuous, pairs
 from ..runtime.rules.registry import RULES
 from .graph import CONSTANT, LINEAR, Floats, ListBuilder, Node, Operations
 
-_CHOOSING = (steps.select.code, pairs.maximum.code, pairs.minimum.code)
+_CHOOSING = (discontinuous.select.code, pairs.maximum.code, pairs.minimum.code)
 
 
 def _value_of(node: Node, numbers: list[float]) -> float:
@@ -31,7 +31,7 @@ def _folded(builder: ListBuilder, node: Node, operands: list[int]) -> int | None
         return builder.constant(value) if math.isfinite(value) else None
     if node.code == LINEAR and len(set(operands)) == 1 and len(operands) <= 2:
         return None if sum(node.weights) else builder.constant(0.0)
-    if node.code == steps.select.code and given[0].code == CONSTANT:
+    if node.code == discontinuous.select.code and given[0].code == CONSTANT:
         return operands[1 if given[0].parameter > 0.5 else 2]
     return operands[-1] if node.code in _CHOOSING and operands[-1] == operands[-2] else None
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..runtime.errors import Place
-from ..runtime.rules import arithmetic, curves, steps, user
+from ..runtime.rules import arithmetic, curves, discontinuous, user
 from ..runtime.rules.registry import RULES
 from ..runtime.tapes import OnNan
 
@@ -24,7 +24,14 @@ NO_GUARD = -1
 WHILE_BUILDING: ContextVar[Callable[[], None]] = ContextVar("while_building", default=lambda: None)
 #: Their domains are checks and promises, or leave out only points that no float reaches.
 _NEVER_NAN = frozenset(
-    rule.code for rule in (steps.require, steps.at_least, steps.at_most, user.elemental, curves.tan)
+    rule.code
+    for rule in (
+        discontinuous.require,
+        discontinuous.at_least,
+        discontinuous.at_most,
+        user.elemental,
+        curves.tan,
+    )
 )
 
 

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..runtime.rules import arithmetic, curves, pairs, steps, user
+from ..runtime.rules import arithmetic, curves, discontinuous, pairs, user
 from ..runtime.rules.arithmetic import product_range, quotient, scaled
 from ..runtime.rules.envelopes import LARGEST_PHASE, TURN, wave_jet
 from ..runtime.rules.floats import HUGE, INF, floor, inlined, larger, portable, smaller
@@ -20,12 +20,17 @@ from .relaxing import DIV, FINE, MUL
 Interval = tuple[float, float]
 ALL: Interval = (-INF, INF)
 NONE: Interval = (0.0, 0.0)
-SIN, COS, SELECT, MEET = curves.sin.code, curves.cos.code, steps.select.code, arithmetic.meet.code
+SIN, COS, SELECT, MEET = (
+    curves.sin.code,
+    curves.cos.code,
+    discontinuous.select.code,
+    arithmetic.meet.code,
+)
 JOINT_MUL, JOINT_DIV = arithmetic.joint_mul.code, arithmetic.joint_div.code
 POWER_OF_TWO, LOG = pairs.variable_power.code, curves.log.code
 ABSOLUTE, RELU, DECLARED = curves.absolute.code, curves.relu.code, user.elemental.code
 STAIRS = tuple(rule.code for rule in RULES if rule.family == "step" and rule.arity == 1)
-PROMISES = (steps.at_least.code, steps.at_most.code)
+PROMISES = (discontinuous.at_least.code, discontinuous.at_most.code)
 _SINE, _COSINE = curves.SINE_TROUGH, curves.COSINE_TROUGH
 
 

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..runtime import cache
+from ..backends.compiled import cache
 from ..runtime.rules.floats import portable
 from . import dispatch
 
@@ -30,7 +30,7 @@ class Kernel:
             return self.dispatcher(*arguments)
         import numba
 
-        from ..runtime.compiled.jit import cached, compiling, share
+        from ..backends.compiled.jit import cached, compiling, share
 
         with compiling("the evaluators of operation lists, once for all models"):
             share("operations-rules", dispatch.SWITCHES)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 
-from ..runtime.rules import curves, pairs, steps
+from ..runtime.rules import curves, discontinuous, pairs
 from ..runtime.rules.registry import Rule
 from .graph import NO_GUARD, ListBuilder
 
@@ -49,16 +49,16 @@ class Logic:
     def select(self, condition: int, a: int, b: int) -> int:
         if condition in (TRUE, self.false):
             return a if condition == TRUE else b
-        return self.apply(steps.select, condition, a, b)
+        return self.apply(discontinuous.select, condition, a, b)
 
     def beyond(self, x: int, end: float, side: float, or_equal: bool) -> int:
         """x > end if `side` is 1, else x < end."""
         offset = [(self.builder.constant(end), -side)] if end else []
         distance = self.builder.linear([(x, side), *offset])
-        return self.apply(steps.heaviside, distance, parameter=float(or_equal))
+        return self.apply(discontinuous.heaviside, distance, parameter=float(or_equal))
 
     def nonzero(self, x: int) -> int:
-        return self.apply(steps.heaviside, self.apply(curves.absolute, x))
+        return self.apply(discontinuous.heaviside, self.apply(curves.absolute, x))
 
     def unequal(self, x: int, level: float) -> int:
         offset = [(self.builder.constant(level), -1.0)] if level else []
@@ -71,5 +71,5 @@ class Logic:
         return self.chosen(a, self.negated(b), b)
 
     def is_whole(self, y: int) -> int:
-        below = self.apply(steps.round_down, y)
+        below = self.apply(discontinuous.round_down, y)
         return self.beyond(self.builder.linear([(below, 1.0), (y, -1.0)]), 0.0, 1.0, True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..runtime.rules import arithmetic, curves, pairs, steps
+from ..runtime.rules import arithmetic, curves, discontinuous, pairs
 from ..runtime.tapes import OnNan
 from .graph import CONSTANT, LINEAR, NO_GUARD, Node, Operations
 
@@ -18,7 +18,7 @@ _KEEP_INFINITY = {LINEAR} | {
         arithmetic.mul, arithmetic.divide_by, arithmetic.square, curves.absolute, curves.sqrt,
         curves.cbrt, curves.log, curves.log2, curves.log10, curves.log1p, curves.xlogx, curves.sin,
         curves.cos, curves.tan, curves.asin, curves.acos, curves.sinh, curves.cosh, curves.asinh,
-        curves.acosh, curves.atanh, pairs.hypot, steps.round_down, steps.round_up, steps.round_even,
+        curves.acosh, curves.atanh, pairs.hypot, discontinuous.round_down, discontinuous.round_up, discontinuous.round_even,
     )
 }  # fmt: skip
 
@@ -64,7 +64,7 @@ def spreading_operands(node: Node) -> tuple[int, ...]:
     if node.code in (pairs.maximum.code, pairs.minimum.code):
         count = {OnNan.SKIPS_SECOND: 1, OnNan.SKIPS_EITHER: 0, OnNan.UNKNOWN: 0}.get(node.on_nan, 2)
         return node.operands[:count]
-    is_comparison = node.code == steps.heaviside.code and node.parameter in (0.0, 1.0)
+    is_comparison = node.code == discontinuous.heaviside.code and node.parameter in (0.0, 1.0)
     is_one = (node.code, node.parameter) in ((curves.power.code, 0), (curves.exponential.code, 1))
     may_be_one = node.code == pairs.variable_power.code  # as NaN**0 and 1**NaN are
     return () if is_comparison or is_one or may_be_one else node.operands
@@ -82,7 +82,9 @@ def may_turn_finite(source: Operations) -> list[bool]:
     absorbed = [False] * len(source.nodes)
     for k in range(len(absorbed) - 1, source.variables - 1, -1):
         node = source.nodes[k]
-        kept = node.operands[1:] if node.code == steps.select.code else keeping_operands(node)
+        kept = (
+            node.operands[1:] if node.code == discontinuous.select.code else keeping_operands(node)
+        )
         for operand in node.operands:
             absorbed[operand] |= absorbed[k] or operand not in kept
     return absorbed
@@ -97,12 +99,12 @@ def surely_observed(source: Operations) -> list[bool]:
     for k in range(len(cases) - 1, source.variables - 1, -1):
         node = source.nodes[k]
         guard = _ALWAYS[0] if node.guard == NO_GUARD else _case(source, node.guard, True)
-        own = [guard] if node.code == steps.require.code else cases[k]
+        own = [guard] if node.code == discontinuous.require.code else cases[k]
         observed[k] = any(case <= guard for case in own)
         operands = spreading_operands(node)
         for position, operand in enumerate(operands if own else ()):
             passed = own
-            if node.code == steps.select.code and position:
+            if node.code == discontinuous.select.code and position:
                 arm = _case(source, node.operands[0], position == 1)
                 passed = [case | arm for case in own if len(case | arm) <= _LONGEST_CASE]
             cases[operand] = _joined(cases[operand], passed)

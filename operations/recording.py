@@ -9,15 +9,15 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..runtime import scalars
+from ..runtime.cells.snapshots import settling
+from ..runtime.cells.values import Value, number
 from ..runtime.errors import BackendError, Place
 from ..runtime.places import GENERATED, quoted_place
 from ..runtime.program import Program, Shape, located_errors, sweep
-from ..runtime.rules import pairs, steps
+from ..runtime.rules import discontinuous, pairs
 from ..runtime.rules.planes import EVERYTHING
 from ..runtime.rules.registry import Rule
-from ..runtime.snapshots import settling
 from ..runtime.tapes import SOMETIMES, Floats, OnNan, OverBudget, Tape
-from ..runtime.values import Value, number
 from .graph import LINEAR, NO_GUARD, ListBuilder, Operations
 
 MAX_OPERATIONS = 1_000_000
@@ -134,11 +134,11 @@ class _ConditionRecorder(Recorder):
 
     def apply(self, rule: Rule, operands: Sequence[Any], parameter: float) -> Value:
         result = super().apply(rule, operands, parameter)
-        if rule is steps.heaviside:
+        if rule is discontinuous.heaviside:
             self.conditions[result.link] = None
         elif rule in (pairs.maximum, pairs.minimum):  # Each of its sides is an arm too.
             if all(type(x) is Value or math.isfinite(x) for x in operands):
-                self.apply(steps.heaviside, [scalars.sub(self, *operands)], 0.0)
+                self.apply(discontinuous.heaviside, [scalars.sub(self, *operands)], 0.0)
         return result
 
     def enter(self, conditions: Sequence[Any], holds: bool) -> None:

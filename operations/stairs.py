@@ -4,19 +4,23 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..runtime.rules import arithmetic, curves, pairs, steps
+from ..runtime.rules import arithmetic, curves, discontinuous, pairs
 from ..runtime.rules.floats import INF, floor, inlined, portable
 from .dispatch import unary_jet
 from .graph import CONSTANT, LINEAR, Graph
 from .intervals import STAIRS, Interval
 
-_HEAVISIDE, _FLOOR, _CEIL = steps.heaviside.code, steps.round_down.code, steps.round_up.code
+_HEAVISIDE, _FLOOR, _CEIL = (
+    discontinuous.heaviside.code,
+    discontinuous.round_down.code,
+    discontinuous.round_up.code,
+)
 _CORRECTLY_ROUNDED = STAIRS + tuple(
     rule.code
     for rule in (
         arithmetic.mul, arithmetic.div, arithmetic.divide_by, arithmetic.reciprocal,
         arithmetic.square, curves.sqrt, curves.absolute, curves.relu, pairs.maximum, pairs.minimum,
-        steps.select,
+        discontinuous.select,
     )
 ) + (CONSTANT,)  # fmt: skip
 

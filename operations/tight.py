@@ -21,7 +21,7 @@ from .intervals import JOINT_DIV, JOINT_MUL, SELECT
 from .kernels import Kernel
 from .relaxing import DIV, MUL, SINGLE
 from .simplifying import ONE, Collector, Terms, grouped, sum_of
-from .wholes import HULL_SIZE, Wholes, build_hulls, relax_whole, workspace
+from .univariate import HULL_SIZE, Wholes, build_hulls, relax_whole, workspace
 
 #: Only values of at most this many variables are narrowed, which keeps the cost linear.
 NARROWED_WIDTH = 32

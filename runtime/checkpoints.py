@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from .cells.values import Value
 from .errors import UnsupportedCode
 from .rules.floats import inlined
 from .tapes import AdjointTape, Tape
-from .values import Value
 
 IRREPRODUCIBLE = "the body of a checkpointed loop gave another result when it was recomputed"
 

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .branches import check_watched
+from .cells.branches import check_watched
+from .cells.snapshots import settling, tidy
+from .cells.values import DOUBLE, FLOATS, Value, ValueArray, outputs_of, raised
 from .errors import DomainError, Error, UnsupportedCode
 from .places import place_in
-from .snapshots import settling, tidy
 from .tapes import ALWAYS, AdjointTape, Floats, OverBudget, TangentTape, Tape, relaxation_of
-from .values import DOUBLE, FLOATS, Value, ValueArray, outputs_of, raised
 
 Shape = tuple[int, ...]
 _CONDITIONS = frozenset(

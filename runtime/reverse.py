@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from .cells.values import Value
 from .rules.floats import inlined
 from .rules.planes import Block, chain
 from .tapes import Edge, Tape
-from .values import Value
 
 
 @inlined

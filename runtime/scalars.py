@@ -9,10 +9,10 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from .rules import arithmetic, curves, pairs, steps
+from .cells.values import is_constant, number, same
+from .rules import arithmetic, curves, discontinuous, pairs
 from .rules.floats import INF, inlined, portable
 from .rules.registry import Rule
-from .values import is_constant, number, same
 
 Scalar = Callable[..., Any]
 
@@ -67,7 +67,7 @@ _square, _reciprocal = applier(arithmetic.square), applier(arithmetic.reciprocal
 _sub, _mul, _div = applier(arithmetic.sub), applier(arithmetic.mul), applier(arithmetic.div)
 _sqrt, _power = applier(curves.sqrt), applier(curves.power)
 _exponential, _variable_power = applier(curves.exponential), applier(pairs.variable_power)
-_select = applier(steps.select)
+_select = applier(discontinuous.select)
 add = binary(arithmetic.add)
 
 

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .cells.values import Value, number
 from .errors import Place
 from .rules.arithmetic import plus
 from .rules.floats import EPS, HUGE, inlined
 from .rules.planes import IDENTITY, Block, Relaxation, constant
 from .rules.registry import Rule
-from .values import Value, number
 
 Floats = NDArray[np.float64]
 #: result, operand, the block of slopes between them, and which operand of the step it is

@@ -7,7 +7,7 @@ import threading
 
 import pytest
 
-from subtangent.runtime.compiled.jit import compiling
+from subtangent.backends.compiled.jit import compiling
 
 SCRIPT = """
     import sys, subtangent, model

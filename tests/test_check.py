@@ -12,7 +12,7 @@ from conftest import on_every_backend
 from expressions import module_from
 
 import subtangent
-from subtangent.runtime import helpers
+from subtangent.runtime.cells import helpers
 
 BOX = np.zeros(2), np.full(2, -1.0), np.ones(2)
 

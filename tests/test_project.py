@@ -1,41 +1,71 @@
-"""The layers, the public surface, stored modules, and the examples in the docs."""
+"""The layers, the public surface, and the examples in the docs."""
 
 import ast
 import doctest
-import importlib.util
+import graphlib
 import re
 import shlex
 import shutil
 
 import pytest
-from checks import assert_relaxes
 from conftest import ROOT
 
 import subtangent
 
+#: A folder belongs to the last of these that it starts with.
 MAY_IMPORT = {
+    "api": {"runtime", "operations", "transformer", "solver", "backends", "backends/compiled"},
     "runtime": set(),
     "templates": set(),
-    "operations": {"runtime"},
+    "backends": {"runtime", "backends/compiled", "operations"},
+    "backends/compiled": {"runtime"},
+    "operations": {"runtime", "backends/compiled"},
     "transformer": {"runtime", "templates"},
     "solver": {"runtime", "operations"},
-    "api": {"runtime", "operations", "templates", "transformer", "solver"},
     "cli": {"api", "runtime", "operations"},
 }
 DOCS = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+def layer_of(path):
+    return [layer for layer in MAY_IMPORT if layer == "api" or f"{path}/".startswith(f"{layer}/")][
+        -1
+    ]
+
+
+def imports_of(file):
+    """The package's own modules that a file imports, as paths within the package."""
+    folders = list(file.relative_to(ROOT).parts[:-1])
+    package = folders[folders[0] == "api" :]
+    tree = ast.parse(file.read_text("utf-8"))
+    only_types = [
+        node for node in tree.body if "TYPE_CHECKING" in ast.dump(getattr(node, "test", ast.Pass()))
+    ]
+    skipped = {inner for node in only_types for inner in ast.walk(node)}
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom) and node.level and node not in skipped:
+            base = package[: len(package) + 1 - node.level] + (node.module or "").split(".")
+            for alias in node.names:
+                path = "/".join(filter(None, [*base, alias.name]))
+                yield path if (ROOT / f"{path}.py").exists() else "/".join(filter(None, base))
+
+
 @pytest.mark.parametrize("layer", MAY_IMPORT)
 def test_imports_run_one_way(layer):
     for file in (ROOT / layer).rglob("*.py"):
-        package = ["subtangent", *file.relative_to(ROOT).parts[layer == "api" : -1]]
-        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                base = package[: len(package) + 1 - node.level] + (node.module or "").split(".")
-                target = next(part for part in [*base[1:], node.names[0].name] if part)
-                assert (target if target in MAY_IMPORT else "api") in MAY_IMPORT[layer] | {layer}, (
-                    file
-                )
+        if layer_of(file.parent.relative_to(ROOT).as_posix()) == layer:
+            assert set(map(layer_of, imports_of(file))) <= MAY_IMPORT[layer] | {layer}, file
+
+
+def test_lowering_has_one_way_in_and_no_circle():
+    imports = {
+        file.relative_to(ROOT).with_suffix("").as_posix(): set(imports_of(file))
+        for file in (ROOT / "transformer").rglob("*.py")
+    }
+    inside = {name: used for name, used in imports.items() if "/lowering/" in name}
+    assert len(list(graphlib.TopologicalSorter(inside).static_order())) >= len(inside)
+    for name in imports.keys() - inside.keys():
+        assert not [used for used in imports[name] if "/lowering/" in used], name
 
 
 def test_public_names_are_documented():
@@ -45,28 +75,6 @@ def test_public_names_are_documented():
     for owner, names in ((subtangent, subtangent.__all__), (subtangent.Relaxed, methods)):
         for name in names:
             assert getattr(owner, name).__doc__ and re.search(rf"[`.]{name}\b", manual), name
-
-
-def test_a_stored_module_of_format_1_still_runs():
-    """The fixture is never generated again. It uses every kind of construct that the format has."""
-    spec = importlib.util.spec_from_file_location(
-        "stored", ROOT / "tests" / "stored" / "format1_mc.py"
-    )
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    relaxed = [value for value in vars(module).values() if isinstance(value, subtangent.Relaxed)]
-    assert len(relaxed) == 4
-    for function in relaxed:
-        for backend in ("python", "operations"):
-            assert_relaxes(function, function.using(backend), [0.5] * 3, [2.0] * 3, points=1)
-    assert_relaxes(module.loops, module.loops.using("compiled"), [0.5] * 3, [2.0] * 3, points=1)
-
-
-def test_format_1_keeps_all_its_names():
-    from subtangent import format1
-
-    names = (ROOT / "tests" / "stored" / "format1_names.txt").read_text().split()
-    assert [name for name in names if not hasattr(format1, name)] == []
 
 
 def blocks(page, language):

@@ -10,7 +10,7 @@ import pytest
 
 import subtangent
 from subtangent._verify import first_failure
-from subtangent.runtime.rules import curves, steps
+from subtangent.runtime.rules import curves, discontinuous
 from subtangent.runtime.rules.arithmetic import plus, product, scaled
 from subtangent.runtime.rules.envelopes import curve_rule
 from subtangent.runtime.rules.planes import constant
@@ -173,10 +173,10 @@ def test_derivatives_match_mpmath(rule):
 
 def test_a_promise_clips_the_bounds():
     argument = (-3.0, 2.0, -1.0, 1.0)
-    assert steps.at_least.relax(argument, 0.5)[0][:2] == (0.5, 2.0)
-    assert steps.at_most.relax(argument, 0.5)[0][:2] == (-3.0, 0.5)
+    assert discontinuous.at_least.relax(argument, 0.5)[0][:2] == (0.5, 2.0)
+    assert discontinuous.at_most.relax(argument, 0.5)[0][:2] == (-3.0, 0.5)
     too_far = dataclasses.replace(
-        steps.at_least, relax=lambda x, p: steps.at_least.relax(x, p + 0.5)
+        discontinuous.at_least, relax=lambda x, p: discontinuous.at_least.relax(x, p + 0.5)
     )
     assert failure_of(too_far, REFERENCES["within"][0], 0.35, [(-3, 2)], [0])
 

@@ -19,14 +19,14 @@ from typing import Any, TypeVar
 from ..runtime import FORMAT
 from ..runtime.errors import UnsupportedCode, UsageError, printable
 from ..templates import render
-from .activity import ACTIVE, MIXED, OUTSIDE, Fact
-from .changers import Changers
-from .code import Module, Sweep
-from .files import Project
-from .functions import Analysis, default_variables
-from .linking import Linker, sorted_imports
-from .live import MISSING, Environment, library_name, literal_of, passed_captures
+from .analysis.activity import ACTIVE, MIXED, OUTSIDE, Fact
+from .ir import Module, Sweep
+from .lowering.functions import Analysis, default_variables
 from .printing import WORD, Printer, body_text, reachable, without_unused
+from .reading.changers import Changers
+from .reading.files import Project
+from .reading.linking import Linker, sorted_imports
+from .reading.live import MISSING, Environment, library_name, literal_of, passed_captures
 from .references import Definition, Names
 from .syntax import STRING_BREAK, Node
 

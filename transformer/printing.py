@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from pathlib import PurePath
 
 from ..runtime.errors import printable
-from .code import (
+from .ir import (
     Branch,
     Call,
     Checkpointed,

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from ...runtime import routines, steps
-from ...runtime.values import Value
+from ...runtime.cells import primitives, routines
+from ...runtime.cells.values import Value
 from ..recording import Recorder
 from .tokens import Text
 
@@ -40,54 +40,54 @@ def _listed(fold: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _number_of(tape: Recorder, value: Any, *others: Any) -> Any:
-    return steps.total(tape, [0.0, *(routines.equal(tape, value, x) for x in others)], None)
+    return primitives.total(tape, [0.0, *(routines.equal(tape, value, x) for x in others)], None)
 
 
 def _some_same(tape: Recorder, *operands: Any) -> Any:
     pairs = itertools.combinations(operands, 2)
-    return steps.amax(tape, [0.0, *(routines.equal(tape, *pair) for pair in pairs)], None)
+    return primitives.amax(tape, [0.0, *(routines.equal(tape, *pair) for pair in pairs)], None)
 
 
 def _signed_power(tape: Recorder, x: Any, y: Any) -> Any:
     """|x|**y with the sign of x."""
     if type(y) is not Value and y > 0.0:  # Then it has no jump.
-        sides = [steps.maximum(tape, side, 0.0) for side in (x, steps.neg(tape, x))]
-        return steps.sub(tape, *(steps.power(tape, side, y) for side in sides))
-    size = steps.power(tape, routines.absolute(tape, x), y)
-    return routines.where(tape, routines.less(tape, x, 0.0), steps.neg(tape, size), size)
+        sides = [primitives.maximum(tape, side, 0.0) for side in (x, primitives.neg(tape, x))]
+        return primitives.sub(tape, *(primitives.power(tape, side, y) for side in sides))
+    size = primitives.power(tape, routines.absolute(tape, x), y)
+    return routines.where(tape, routines.less(tape, x, 0.0), primitives.neg(tape, size), size)
 
 
 #: operator -> its number of operands, or 0 if a count follows, and its step
 _OPERATORS: dict[int, tuple[int, Callable[..., Any]]] = {
-    **{code: (1, steps.ELEMENTALS[name]) for code, name in _ELEMENTALS.items()},
+    **{code: (1, primitives.ELEMENTALS[name]) for code, name in _ELEMENTALS.items()},
     **{code: (2, routines.ROUTINES[name]) for code, name in _COMPARISONS.items()},
-    0: (2, steps.add),
-    1: (2, steps.sub),
-    2: (2, steps.mul),
-    3: (2, steps.div),
-    5: (2, steps.power),
-    6: (2, lambda tape, x, y: steps.maximum(tape, steps.sub(tape, x, y), 0.0)),
-    11: (0, _listed(steps.amin)),
-    12: (0, _listed(steps.amax)),
-    13: (1, steps.floor),
-    14: (1, steps.ceil),
-    16: (1, steps.neg),
-    _OR: (2, steps.maximum),
-    _AND: (2, steps.minimum),
+    0: (2, primitives.add),
+    1: (2, primitives.sub),
+    2: (2, primitives.mul),
+    3: (2, primitives.div),
+    5: (2, primitives.power),
+    6: (2, lambda tape, x, y: primitives.maximum(tape, primitives.sub(tape, x, y), 0.0)),
+    11: (0, _listed(primitives.amin)),
+    12: (0, _listed(primitives.amax)),
+    13: (1, primitives.floor),
+    14: (1, primitives.ceil),
+    16: (1, primitives.neg),
+    _OR: (2, primitives.maximum),
+    _AND: (2, primitives.minimum),
     _NOT: (1, routines.negation),
     _IF: (3, routines.where),
-    54: (0, _listed(steps.total)),
-    55: (2, lambda tape, x, y: routines.trunc(tape, steps.div(tape, x, y))),
-    _COUNT: (0, _listed(steps.total)),
+    54: (0, _listed(primitives.total)),
+    55: (2, lambda tape, x, y: routines.trunc(tape, primitives.div(tape, x, y))),
+    _COUNT: (0, _listed(primitives.total)),
     60: (0, _number_of),
-    _FORALL: (0, _listed(steps.amin)),
-    _EXISTS: (0, _listed(steps.amax)),
+    _FORALL: (0, _listed(primitives.amin)),
+    _EXISTS: (0, _listed(primitives.amax)),
     _IMPLIES: (3, routines.where),
     _IFF: (2, routines.equal),
     74: (0, lambda tape, *operands: routines.negation(tape, _some_same(tape, *operands))),
     75: (0, _some_same),
-    76: (2, steps.power),
-    78: (2, steps.power),
+    76: (2, primitives.power),
+    78: (2, primitives.power),
     80: (2, _signed_power),
 }
 
@@ -133,11 +133,11 @@ def _piecewise(tokens: Text) -> Callable[..., Any]:
         raise tokens.error("a piecewise-linear term needs two slopes")
 
     def step(tape: Recorder, x: Any) -> Any:
-        terms = [steps.mul(tape, numbers[0], x)]
+        terms = [primitives.mul(tape, numbers[0], x)]
         for before, at, after in zip(numbers[::2], numbers[1::2], numbers[2::2]):
-            hinge = steps.sub(tape, steps.maximum(tape, x, at), max(at, 0.0))
-            terms.append(steps.mul(tape, after - before, hinge))
-        return steps.total(tape, terms, None)
+            hinge = primitives.sub(tape, primitives.maximum(tape, x, at), max(at, 0.0))
+            terms.append(primitives.mul(tape, after - before, hinge))
+        return primitives.total(tape, terms, None)
 
     return step
 

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ...runtime import steps
+from ...runtime.cells import primitives
+from ...runtime.cells.values import Value
 from ...runtime.rules.planes import EVERYTHING
 from ...runtime.tapes import OverBudget
-from ...runtime.values import Value
 from ..domains import never_finite
 from ..problem import Problem
 from ..recording import MAX_OPERATIONS, Recorder, with_long_sums
@@ -116,12 +116,12 @@ class _Reader:
         for _ in range(count):
             self.tokens.row()
             x, weight = self.variable(), self.tokens.real()
-            terms.append(steps.mul(self.tape, weight, x) if weight else None)
+            terms.append(primitives.mul(self.tape, weight, x) if weight else None)
         return terms
 
     def total(self, parts: list[Any]) -> Any:
         terms = [part for part in parts if type(part) is Value or part]
-        return terms[0] if len(terms) == 1 else steps.total(self.tape, terms, None)
+        return terms[0] if len(terms) == 1 else primitives.total(self.tape, terms, None)
 
     def pairs(
         self, count: int, limit: int, what: str, number: Callable[[], float]

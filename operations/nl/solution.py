@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from ...runtime.cache import write_atomically
 from ...runtime.errors import printable
+from ...runtime.files import write_atomically
 from ..graph import Floats
 from ..problem import Problem
 

@@ -1,0 +1,1 @@
+"""Private: the choice of a backend, the check, compiled code and its cache."""

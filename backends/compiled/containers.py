@@ -1,0 +1,308 @@
+"""Compiled bodies for the functions that make, convert and copy containers of values."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.core.errors import TypingError
+from numba.core.imputils import lower_constant
+from numba.core.typeconv import Conversion
+from numba.extending import lower_cast, models, register_model, typeof_impl
+
+from ...runtime import checkpoints
+from ...runtime.cells import conversions, helpers, values
+from ...runtime.rules.floats import portable
+from .jit import intrinsic, overload
+from .tape import compiled_only
+
+SCALARS = (types.Number, types.Boolean)
+SEQUENCES = (types.List, types.BaseTuple)
+
+
+class UnsetType(types.Type):  # type: ignore[misc]
+    """The type of `UNSET`. It gives way to whatever type the other path assigns."""
+
+    def __init__(self) -> None:
+        super().__init__("unset")
+
+    def unify(self, context: Any, other: Any) -> Any:
+        return types.complex128 if isinstance(other, SCALARS) else other
+
+    def can_convert_to(self, context: Any, other: Any) -> Any:
+        return Conversion.unsafe
+
+
+UNSET_TYPE = UnsetType()
+register_model(UnsetType)(models.OpaqueModel)
+typeof_impl.register(type(values.UNSET))(lambda value, context: UNSET_TYPE)
+lower_constant(UnsetType)(lambda context, builder, kind, value: context.get_dummy_value())
+
+
+def _unset(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
+    """As a value it is NaN, and as an array it has no data."""
+    if isinstance(target, types.BaseTuple):
+        return context.make_tuple(
+            builder, target, [_unset(context, builder, source, part, value) for part in target]
+        )
+    if target in (types.complex128, types.float64):
+        return context.get_constant_generic(builder, target, target.cast_python_value(np.nan))
+    return context.get_constant_null(target)
+
+
+lower_cast(UnsetType, types.Any)(_unset)
+
+
+def is_active(kind: Any) -> bool:
+    """Whether a value of this Numba type can depend on variables."""
+    if isinstance(kind, types.BaseTuple):
+        return any(map(is_active, kind))
+    if isinstance(kind, types.Array | types.List):
+        return is_active(kind.dtype)
+    return isinstance(kind, types.Complex)
+
+
+@intrinsic
+def as_value(context: Any, x: Any) -> Any:
+    """A number of any type as a value. Unlike complex(x), it takes literal truth values."""
+    return types.complex128(types.complex128), lambda context, builder, signature, given: given[0]
+
+
+def unsupported(what: str) -> TypingError:
+    return TypingError(f"subtangent: {what}")
+
+
+def _stacked(items: Any) -> Any:
+    first = conversions.asarray(items[0])
+    result = np.empty((len(items), *first.shape), first.dtype)
+    for k in range(len(items)):
+        if items[k].shape != first.shape:
+            raise ValueError("the arrays have different shapes")
+        result[k] = items[k]
+    return result
+
+
+@overload(conversions.asarray, inline=False)
+def _asarray(items: Any) -> Any:
+    if isinstance(items, types.Array):
+        return lambda items: items
+    if isinstance(items, types.List | types.UniTuple) and isinstance(items.dtype, types.Array):
+        return _stacked
+    return lambda items: np.array(items)
+
+
+@overload(conversions.widen, inline=False)
+def _widen(thing: Any) -> Any:
+    if isinstance(thing, types.Array) and thing.dtype == types.float64:
+        return lambda thing: thing.astype(np.complex128)
+    if isinstance(thing, types.List) and isinstance(thing.dtype, types.Float | types.Integer):
+        return lambda thing: [complex(item) for item in thing]
+    return lambda thing: thing
+
+
+@overload(helpers.widen_if_new, inline=False)
+def _widen_if_new(result: Any, source: Any) -> Any:
+    if isinstance(source, types.Array) and getattr(result, "dtype", None) == source.dtype:
+        return lambda result, source: result
+    return lambda result, source: conversions.widen(result)
+
+
+@overload(helpers.lift, inline=False)
+def _lift(thing: Any) -> Any:
+    if isinstance(thing, types.Array) and not is_active(thing):
+        return lambda thing: thing.astype(np.complex128)
+    return lambda thing: conversions.widen(thing)
+
+
+@overload(helpers.lift_changed, inline=False)
+def _lift_changed(thing: Any) -> Any:
+    if isinstance(thing, types.Array) and not isinstance(thing.dtype, types.Float | types.Complex):
+        raise unsupported("an array of whole numbers is changed, and its name is given variables")
+    return lambda thing: helpers.lift(thing)
+
+
+@overload(helpers.coefficient)
+def _coefficient(constant: Any) -> Any:
+    if isinstance(constant, SEQUENCES):
+        return lambda constant: conversions.asarray(constant) * 1.0
+    return lambda constant: constant * 1.0
+
+
+@overload(helpers.full_like, inline=False)
+def _full_like(model: Any, value: Any) -> Any:
+    if getattr(model, "dtype", None) not in (types.float64, types.complex128):
+        raise unsupported("np.full_like of something other than an array of floats")
+    return lambda model, value: helpers.full(model.shape, value)
+
+
+@overload(helpers.row_mask, inline=False)
+def _row_mask(mask: Any, target: Any, *sources: Any) -> Any:
+    missing = (1,) * (target.ndim - getattr(mask, "ndim", target.ndim))
+    if not missing:
+        return lambda mask, target, *sources: mask
+    return lambda mask, target, *sources: mask.copy().reshape(mask.shape + missing)
+
+
+def real_part(x: Any) -> Any:
+    return compiled_only()
+
+
+def imaginary_part(x: Any) -> Any:
+    return compiled_only()
+
+
+@overload(conversions.real)
+@overload(real_part)
+def _real_part(x: Any) -> Any:
+    """A value is complex here only to hold its slot."""
+    return (lambda x: x) if is_active(x) else (lambda x: x.real)
+
+
+@overload(imaginary_part)
+def _imaginary_part(x: Any) -> Any:
+    if is_active(x):
+        raise unsupported("`.imag` is read of what may depend on a variable")
+    return lambda x: x.imag
+
+
+@overload(conversions.array, inline=False)
+def _array(items: Any) -> Any:
+    if isinstance(items, types.Array):
+        return lambda items: conversions.widen(items.copy())
+    return lambda items: conversions.widen(conversions.asarray(items))
+
+
+@overload(conversions.floats, inline=False)
+def _floats(items: Any) -> Any:
+    if isinstance(items, types.Array) and (is_active(items) or items.dtype == types.float64):
+        return lambda items: items
+    if isinstance(items, SCALARS):
+        return lambda items: items * 1.0 if not isinstance(items, complex) else items
+    return lambda items: conversions.asarray(items).astype(np.complex128)
+
+
+@overload(conversions.scalar)
+def _scalar(x: Any) -> Any:
+    if isinstance(x, types.Array):
+        return lambda x: conversions.scalar(x.item())
+    return (lambda x: x) if is_active(x) else (lambda x: float(x))
+
+
+@overload(conversions.example, inline=False)
+def _example(thing: Any) -> Any:
+    if not is_active(thing):
+        return lambda thing: thing
+    if isinstance(thing, types.Array):
+        return lambda thing: np.ones(thing.shape)
+    return (lambda thing: 1.0) if isinstance(thing, types.Complex) else None
+
+
+@overload(conversions.constant)
+def _constant(thing: Any) -> Any:
+    if is_active(thing):
+        raise unsupported("a constant is kept in one container with variables")
+    return lambda thing: thing
+
+
+@overload(helpers.full, inline=False)
+def _full(shape: Any, value: Any) -> Any:
+    return lambda shape, value: np.full(shape, complex(value))
+
+
+@overload(helpers.padded, inline=False)
+def _padded(items: Any, last: Any) -> Any:
+    return lambda items, last: np.append(conversions.asarray(items), last)
+
+
+@overload(helpers.iterator)
+def _iterator(items: Any) -> Any:
+    return lambda items: iter(items)
+
+
+@overload(helpers.listed)
+def _listed(items: Any) -> Any:
+    return lambda items: list(items)
+
+
+@overload(checkpoints.frozen, inline=False)
+def _frozen(thing: Any) -> Any:
+    if isinstance(thing, types.BaseTuple) and len(thing):
+        return lambda thing: (checkpoints.frozen(thing[0]), *checkpoints.frozen(thing[1:]))
+    if isinstance(thing, types.List):
+        return lambda thing: [checkpoints.frozen(item) for item in thing]
+    return (lambda thing: thing.copy()) if isinstance(thing, types.Array) else (lambda thing: thing)
+
+
+def collect(thing: Any, leaves: list[complex]) -> Any:
+    return compiled_only()
+
+
+def refill(thing: Any, leaves: list[complex], start: int) -> Any:
+    """Put leaves back, in place where it can. Returns the object and the next position."""
+    return compiled_only()
+
+
+@portable
+def leaves_of(thing: Any) -> list[complex]:
+    """Every value in a nest of tuples, lists and arrays, in a fixed order."""
+    leaves = [0j for _ in range(0)]
+    collect(thing, leaves)
+    return leaves
+
+
+@overload(collect, inline=False)
+def _collect(thing: Any, leaves: Any) -> Any:
+    def of_tuple(thing: Any, leaves: Any) -> None:
+        collect(thing[0], leaves)
+        collect(thing[1:], leaves)
+
+    def of_array(thing: Any, leaves: Any) -> None:
+        for item in thing.flat:
+            leaves.append(item)
+
+    def of_list(thing: Any, leaves: Any) -> None:
+        for item in thing:
+            collect(item, leaves)
+
+    if not is_active(thing):
+        return lambda thing, leaves: None
+    if isinstance(thing, types.Complex):
+        return lambda thing, leaves: leaves.append(thing)
+    return (
+        of_tuple
+        if isinstance(thing, types.BaseTuple)
+        else of_array
+        if isinstance(thing, types.Array)
+        else of_list
+    )
+
+
+@overload(refill, inline=False)
+def _refill(thing: Any, leaves: Any, start: Any) -> Any:
+    def of_tuple(thing: Any, leaves: Any, start: int) -> Any:
+        first, middle = refill(thing[0], leaves, start)
+        rest, end = refill(thing[1:], leaves, middle)
+        return (first, *rest), end
+
+    def of_array(thing: Any, leaves: Any, start: int) -> Any:
+        for k in range(thing.size):
+            thing.flat[k] = leaves[start + k]
+        return thing, start + thing.size
+
+    def of_list(thing: Any, leaves: Any, start: int) -> Any:
+        for k in range(len(thing)):
+            thing[k], start = refill(thing[k], leaves, start)
+        return thing, start
+
+    if not is_active(thing):
+        return lambda thing, leaves, start: (thing, start + 0)
+    if isinstance(thing, types.Complex):
+        return lambda thing, leaves, start: (leaves[start], start + 1)
+    return (
+        of_tuple
+        if isinstance(thing, types.BaseTuple)
+        else of_array
+        if isinstance(thing, types.Array)
+        else of_list
+    )

@@ -1,0 +1,122 @@
+"""Let code that Numba compiles call the translated rules."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+from typing import Any
+
+import llvmlite.binding
+from llvmlite import ir
+from numba import types
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin
+
+from ...runtime.rules import user
+from ...runtime.rules.floats import NAN
+from . import translation
+from .translation import BIT, DOUBLE, PRIMITIVES, WORD, Tree, mapped
+
+
+def _plain(kind: Any) -> Any:
+    """The type that translated code takes for a Numba type, or None."""
+    if isinstance(kind, types.BaseTuple):
+        parts = [_plain(part) for part in kind]
+        return None if None in parts else types.Tuple(parts)
+    for family, plain in (
+        (types.Float, types.float64),
+        (types.Integer, types.int64),
+        (types.Boolean, types.boolean),
+    ):
+        if isinstance(kind, family):
+            return plain
+    return None
+
+
+def _tree(kind: Any) -> Tree:
+    if isinstance(kind, types.BaseTuple):
+        return tuple(map(_tree, kind))
+    return ir.Constant({types.float64: DOUBLE, types.int64: WORD, types.boolean: BIT}[kind], None)
+
+
+def _kind(tree: Tree) -> Any:
+    if isinstance(tree, tuple):
+        return types.Tuple([_kind(part) for part in tree])
+    return (
+        types.float64 if tree.type == DOUBLE else types.boolean if tree.type == BIT else types.int64
+    )
+
+
+@functools.cache
+def _scratch() -> Any:
+    """Result types are found by translating into a module that is never used."""
+    function = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), []), "scratch")
+    return ir.IRBuilder(function.append_basic_block())
+
+
+@functools.cache
+def _signature(function: Any, kinds: tuple[Any, ...]) -> Any:
+    return _kind(translation.call(_scratch(), function, tuple(map(_tree, kinds))))(*kinds)
+
+
+def _unpacked(builder: Any, kind: Any, value: Any) -> Tree:
+    if not isinstance(kind, types.BaseTuple):
+        return value
+    return tuple(
+        _unpacked(builder, part, builder.extract_value(value, k)) for k, part in enumerate(kind)
+    )
+
+
+def _packed(context: Any, builder: Any, kind: Any, tree: Tree) -> Any:
+    if not isinstance(tree, tuple):
+        return tree
+    return context.make_tuple(
+        builder, kind, [_packed(context, builder, *p) for p in zip(kind, tree)]
+    )
+
+
+def declare(function: Any) -> None:
+    class Template(AbstractTemplate):  # type: ignore[misc]
+        key = staticmethod(function)
+
+        def generic(self, arguments: tuple[Any, ...], keywords: Any) -> Any:
+            kinds = tuple(map(_plain, arguments))
+            return None if None in kinds else _signature(function, kinds)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        trees = tuple(_unpacked(builder, *pair) for pair in zip(signature.args, arguments))
+        return _packed(
+            context, builder, signature.return_type, translation.call(builder, function, trees)
+        )
+
+    infer_global(function, types.Function(Template))
+    lower_builtin(function, types.VarArg(types.Any))(emit)
+
+
+def _call_back(x: float, index: float, part: int) -> float:
+    """One number of a user's elemental: of its jet at x, or after those of its shape."""
+    try:
+        declared = user.DECLARED[int(index)]
+        return declared.jet(x)[part] if part < 3 else declared.shape[part - 3]
+    except Exception:
+        return NAN  # Rules turn NaN into the loosest bound.
+
+
+_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double, ctypes.c_double, ctypes.c_int64)(
+    _call_back
+)
+_SYMBOL = "subtangent_declared_elemental"
+llvmlite.binding.add_symbol(_SYMBOL, ctypes.cast(_CALLBACK, ctypes.c_void_p).value)
+
+
+def _declared(parts: range) -> Any:
+    ask = translation.external(_SYMBOL, DOUBLE, DOUBLE, WORD)
+    return lambda builder, x, *rest: mapped(
+        lambda k: ask(builder, x, rest[-1], WORD(k)), tuple(parts)
+    )
+
+
+PRIMITIVES[user.declared_jet] = _declared(range(3))
+PRIMITIVES[user.declared_shape] = _declared(range(3, 10))
+declare(user.declared_jet)
+declare(user.declared_shape)

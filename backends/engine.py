@@ -1,0 +1,411 @@
+"""Choose a backend for each call, and keep what has been recorded or compiled."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..runtime.cells.reach import Reach
+from ..runtime.cells.values import outputs_of
+from ..runtime.errors import BackendError, DomainError, Error, MismatchError, UsageError, printable
+from ..runtime.program import Box, Program, Shape, run
+from ..runtime.tapes import Floats, OverBudget, Tape
+from .boxes import Layout, per_variable
+from .check.comparing import BackendMismatch, Check, Checked, Run, signature
+from .check.points import box_points
+from .compiled import cache
+from .watch import Watch
+
+if TYPE_CHECKING:
+    from ..operations.evaluator import Evaluator
+
+#: For each output a row: lower, upper, cv, cc and both subgradients. And the outputs' shape.
+Rows = tuple[Floats, Shape]
+
+#: "auto" leaves Python after this many seconds, or the second if it must compile the rules too.
+WARM_SECONDS, COLD_SECONDS = 0.4, 2.5
+#: A first call that needs more operations than this moves on at once.
+PYTHON_OPERATIONS = 200_000
+#: Numba is worth it up to this many steps in the source, or the second if they are in loops.
+SHORT_SOURCE, LOOPING_SOURCE = 40, 250
+_KEPT_RECORDINGS, _KEPT_CHECKS = 8, 64
+#: Compiled code is compared with the Python that it was made from, if that is this short.
+_COMPARED_OPERATIONS = 5000
+#: A check evaluates a list of up to this many nodes in Python, and so starts no compile.
+_INTERPRETED_NODES = 20_000
+
+
+@dataclass
+class Plan:
+    """How "auto" runs one mode at one rank of the variables."""
+
+    #: The backends to try, once Python has become too slow. One that fails is dropped.
+    backends: list[str] | None = None
+    seconds: float = 0.0
+
+
+@dataclass
+class State:
+    """All that holds only while the module's constants stay as they are."""
+
+    program: Program
+    watch: Watch
+    plans: dict[Any, Plan] = field(default_factory=dict)
+    compiled: dict[Any, Any] = field(default_factory=dict)
+    recordings: list[tuple[Any, Evaluator, Shape]] = field(default_factory=list)
+    #: for a lone vector variable and no constants: mode -> the compiled call, ready to run
+    shortcuts: dict[str, Callable[..., Any]] = field(default_factory=dict)
+    #: what has been compared with the user's function; and by mode, that of each shortcut
+    checked: dict[Any, Checked] = field(default_factory=dict)
+    checked_shortcuts: dict[str, Checked] = field(default_factory=dict)
+
+
+class Engine:
+    def __init__(
+        self,
+        function: Any,
+        program: Program,
+        rules: str,
+        refresh: Callable[[], Program | None] | None = None,
+    ) -> None:
+        """`refresh` returns the program anew if a live name has changed."""
+        self.tight, self.refresh = rules == "tight", refresh
+        #: the function that the sweeps were made from, and the one that they must agree with
+        self.function = self.judge = function
+        self.name = printable(function.__name__)
+        self.layout = Layout([program.parameters[k] for k in program.variables])
+        self.check = Check(self)
+        #: for a judge that is not the function itself: a point and constants -> why they differ
+        self.diagnose: Callable[[Box, list[Any]], str] | None = None
+        self._state = self._fresh(program)
+
+    def _fresh(self, program: Program) -> State:
+        self.parameters = inspect.signature(self.function, follow_wrapped=False).parameters
+        self._defaults = self.function.__defaults__
+        return State(program, Watch([self.function, program.tangent]))
+
+    def state(self) -> State:
+        state = self._state
+        if state.watch.moved():
+            program = self.refresh() if self.refresh else None
+            fresh = self._fresh(program or state.program)
+            if program or fresh.watch.fingerprint != state.watch.fingerprint:
+                self._state = state = fresh
+            state.watch = fresh.watch
+        return state
+
+    def original(self, box: Box, constants: list[Any], judge: Any = None) -> list[float]:
+        """The user's own function at the box's point, as a flat list."""
+        variables = per_variable(box.point.copy(), (), box.shapes)
+        given = dict(zip(self.parameters, constants))
+        for name, value in zip(
+            self.layout.names, [variables] if len(box.shapes) == 1 else variables
+        ):
+            # NumPy's float keeps its precision beside a float32, and gives NaN and no complex.
+            given[name] = np.float64(value) if type(value) is float else value
+        positional: list[Any] = []
+        keywords: dict[str, Any] = {}
+        for name, parameter in self.parameters.items():
+            if parameter.kind is parameter.VAR_KEYWORD:
+                keywords.update(given[name])
+            elif parameter.kind is parameter.KEYWORD_ONLY:
+                keywords[name] = given[name]
+            elif parameter.kind is parameter.VAR_POSITIONAL:
+                positional += given[name] if type(given[name]) is tuple else list(given[name])
+            else:
+                positional.append(given[name])
+        with np.errstate(all="ignore"):
+            return outputs_of((judge or self.judge)(*positional, **keywords))[0]
+
+    def advice_on_mismatch(self, at: Box, constants: list[Any]) -> str:
+        diagnosis = self.diagnose(at, constants) if self.diagnose else ""
+        return diagnosis or (
+            "subtangent has misread the function, and its bounds would be wrong. Write this part "
+            "in plainer steps, and please report it."
+        )
+
+    def constants(self, given: dict[str, Any]) -> list[Any]:
+        """An entry for each parameter: the constant's value, or None for a variable."""
+        if self.function.__defaults__ is not self._defaults:  # They have been replaced.
+            self.state()
+        values, unused = [], dict(given)
+        for name, parameter in self.parameters.items():
+            if name in self.layout.names:
+                value = None
+            elif parameter.kind is parameter.VAR_KEYWORD:
+                value = {key: unused.pop(key) for key in list(unused) if key not in self.parameters}
+            elif name in unused or parameter.kind is parameter.VAR_POSITIONAL:
+                value = unused.pop(name, ())
+            elif (value := parameter.default) is parameter.empty:
+                raise UsageError(
+                    f"the constant `{name}` needs a value: pass {name}=..., or --set {name}=..."
+                )
+            values.append(value)
+        for name in unused:
+            what = (
+                "a variable, which the point gives"
+                if name in self.parameters
+                else "not an argument of the function"
+            )
+            raise UsageError(f"{name!r} is {what}")
+        return values
+
+    def evaluator(self, shapes: tuple[Shape, ...], constants: list[Any]) -> tuple[Evaluator, Shape]:
+        """The operation list at these shapes and constants, and the outputs' shape."""
+        from ..operations.evaluator import Evaluator
+        from ..operations.recording import record
+
+        state = self.state()
+        key = shapes, self._fingerprint(state, constants)
+        for known, evaluator, shape in state.recordings:
+            if known == key:
+                return evaluator, shape
+        operations, shape = record(state.program, shapes, constants)
+        entry = key, Evaluator(operations, self.tight), shape
+        state.recordings = [entry, *state.recordings[: _KEPT_RECORDINGS - 1]]
+        return entry[1], shape
+
+    def _fingerprint(self, state: State, constants: list[Any]) -> Any:
+        if all(value is None or type(value) in (int, str) for value in constants):
+            return list(constants)
+        reach = Reach(constants, state.watch.attributes)
+        if not reach.attributes <= state.watch.attributes:  # A callback may read more of a global.
+            reach = Reach([*constants, self.function])
+        return reach.fingerprint()
+
+    def confirm_list(self, evaluator: Evaluator, box: Box, constants: list[Any]) -> None:
+        """Check a list that is used on this box, or on these boxes, if that is due."""
+        if self.check.is_due(self._state.checked.get(evaluator), box):
+            self._confirm(self._state, evaluator, values_of(evaluator), box, constants)
+
+    def _confirm(self, state: State, key: Any, run: Run, box: Box, constants: list[Any]) -> None:
+        """Compare with the user's function. After a mismatch, nothing is kept."""
+        if box.point.ndim > 1:
+            box = _widest(box)
+        try:
+            checked = self.check.run(
+                state.checked.get(key), run, self.layout.checked(box), constants
+            )
+        except MismatchError:
+            state.recordings, state.compiled = [], {}
+            for table in (state.checked, state.shortcuts, state.checked_shortcuts):
+                table.clear()
+            raise
+        if len(state.checked) >= _KEPT_CHECKS and key not in state.checked:
+            state.checked.clear()
+        state.checked[key] = checked
+
+    def evaluate(
+        self, backend: str, mode: str, box: Box, constants: list[Any], check: bool
+    ) -> Rows:
+        """Run the mode "adjoint", "forward" or "gradient"."""
+        if backend == "operations" or (self.tight and mode != "gradient"):
+            evaluator, shape = self.evaluator(box.shapes, constants)
+            rows = self._on_list(evaluator, backend, mode, box)
+            if check and self.check.is_due(self._state.checked.get(evaluator), box):
+                run = functools.partial(self._on_list, evaluator, backend, mode)
+                self._confirm(self._state, evaluator, run, box, constants)
+            return rows, shape
+        state = self.state()
+        if backend == "auto":
+            return self._auto(state, mode, box, constants, check)
+        run_on = self._compiled if backend == "compiled" else self._python
+        result = run_on(state, mode, box, constants)
+        if check:
+            self._check_sweeps(state, run_on, mode, box, constants)
+        return result
+
+    def _check_sweeps(
+        self, state: State, run_on: Callable[..., Rows], mode: str, box: Box, constants: list[Any]
+    ) -> None:
+        key = run_on.__name__, mode, box.shapes, *map(signature, constants)
+        if self.check.is_due(state.checked.get(key), box):
+            self._confirm(
+                state, key, lambda at: run_on(state, mode, at, constants)[0], box, constants
+            )
+            if (
+                mode in state.shortcuts
+                and run_on == self._compiled
+                and self._are_defaults(constants)
+            ):
+                state.checked_shortcuts[mode] = state.checked[key]
+
+    def _auto(self, state: State, mode: str, box: Box, constants: list[Any], check: bool) -> Rows:
+        plan = state.plans.setdefault((mode, *map(len, box.shapes)), Plan())
+        if plan.backends is None:
+            started, budget = time.perf_counter(), PYTHON_OPERATIONS
+            if mode == "forward":  # Each operation also carries a row for every variable.
+                budget = budget * 2000 // (2000 + len(box.point))
+            try:
+                rows, tape = self._on_tape(state, mode, box, constants, budget)
+            except OverBudget:
+                self._move_on(plan, state, math.inf)
+            else:
+                plan.seconds += time.perf_counter() - started
+                warm = plan.seconds > WARM_SECONDS and cache.holds("load_box")
+                if warm or plan.seconds > COLD_SECONDS:
+                    self._move_on(plan, state, tape.operations)
+                if check:
+                    self._check_sweeps(state, self._python, mode, box, constants)
+                return rows
+        for chosen in list(plan.backends or ()):
+            try:
+                return self.evaluate(chosen, mode, box, constants, check)
+            except (BackendError, BackendMismatch) as error:
+                if isinstance(error, BackendMismatch) and chosen != "compiled":
+                    raise
+                plan.backends = [other for other in plan.backends or () if other != chosen]
+                state.shortcuts.pop(mode, None)
+        return self.evaluate("python", mode, box, constants, check)
+
+    def _move_on(self, plan: Plan, state: State, operations: float) -> None:
+        steps = state.program.steps()
+        compiles = steps <= SHORT_SOURCE or (steps <= LOOPING_SOURCE and operations > 50 * steps)
+        plan.backends = ["compiled", "operations"] if compiles else ["operations", "compiled"]
+
+    def has_moved_on(self, state: State, mode: str) -> bool:
+        plan = state.plans.get((mode, 1))
+        return plan is not None and "compiled" in (plan.backends or ())[:1]
+
+    def _python(self, state: State, mode: str, box: Box, constants: list[Any]) -> Rows:
+        return self._on_tape(state, mode, box, constants)[0]
+
+    def _on_tape(
+        self, state: State, mode: str, box: Box, constants: list[Any], budget: float = math.inf
+    ) -> tuple[Rows, Tape]:
+        (values, subgradients, shape), tape = run(
+            state.program, mode, self.layout.checked(box), constants, budget
+        )
+        if mode != "gradient" and not np.isfinite(subgradients).all():
+            outputs, sides = np.nonzero(~np.isfinite(subgradients).all(axis=2))
+            values[outputs, 2 + sides] = values[outputs, sides]  # They overflowed.
+            subgradients[outputs, sides] = 0.0
+        flat = subgradients.reshape(len(values), 2 * len(box.point))
+        return (np.concatenate([values, flat], axis=1), shape), tape
+
+    def _on_list(self, evaluator: Evaluator, backend: str, mode: str, box: Box) -> Floats:
+        if mode == "gradient":
+            values, rows = evaluator.jacobian(backend, box.point.copy())
+            return np.concatenate([np.tile(values[:, None], 4), rows, rows], axis=1)
+        boxes = np.array(box[:3])[:, None]
+        rows, failures, (values, _) = evaluator.relax(
+            backend, mode == "adjoint", (boxes[0], boxes[1], boxes[2])
+        )
+        if failures[0] != -1:
+            self.layout.checked(box)
+            raise evaluator.relaxation_error(int(failures[0]), values)
+        first: Floats = rows[0]
+        return first
+
+    def _compiled(self, state: State, mode: str, box: Box, constants: list[Any]) -> Rows:
+        from .compiled.entry import Compiled
+        from .compiled.sources import plain_constant
+
+        program, ranks = state.program, tuple(map(len, box.shapes))
+        given = tuple(
+            plain_constant(value, name)
+            for name, value in zip(program.parameters, constants)
+            if name not in self.layout.names
+        )
+        if (mode, ranks) not in state.compiled:
+            state.compiled[mode, ranks] = Compiled(program, mode, ranks)
+        compiled, lengths = state.compiled[mode, ranks], sum(box.shapes, ())
+        entry_point = compiled.entry_point(lengths, given)
+        try:
+            rows: Rows | None = compiled.run(entry_point, *box[:3], lengths, given)
+        except (Error, MemoryError):
+            raise
+        except Exception as error:
+            self._python(state, mode, box, constants)  # raises the user's own error, if it is one
+            reason = (
+                type(error).__doc__ if type(error).__module__.startswith("subtangent") else error
+            )
+            raise BackendError(
+                f"compiled code cannot do what Python does here: {reason}"
+            ) from error
+        if rows is None:
+            self.layout.checked(box)
+            raise AssertionError("compiled code refused a valid box")
+        key = lengths, *map(signature, given)
+        if key not in compiled.confirmed:
+            self._compare_with_python(state, compiled, mode, box, constants, rows)
+            # At one point, an arm or a `max` may hide what is in doubt.
+            for x in _around(box) if compiled.sources.doubts and not compiled.confirmations else ():
+                try:
+                    there = compiled.run(entry_point, x, x, x, lengths, given)
+                except Exception:  # It claims nothing about this point.
+                    continue
+                at = Box(x, x, x, box.shapes)
+                self._compare_with_python(state, compiled, mode, at, constants, there)
+            compiled.confirm(key, given)
+        if ranks == (1,) and self._are_defaults(constants):
+            state.shortcuts[mode] = lambda x, low, high: (
+                compiled.run(entry_point, x, low, high, x.shape, given)
+                if x.shape == lengths
+                else None
+            )
+        return rows
+
+    def _are_defaults(self, constants: list[Any]) -> bool:
+        """Whether these are the function's own defaults, and cannot change in place."""
+        return all(
+            p.name in self.layout.names
+            or (value is p.default and not isinstance(value, list | np.ndarray))
+            for p, value in zip(self.parameters.values(), constants)
+        )
+
+    def _compare_with_python(
+        self, state: State, compiled: Any, mode: str, box: Box, constants: list[Any], rows: Rows
+    ) -> None:
+        """Numba does not do all that Python does alike. Where it has not, refuse its code.
+
+        Code on constants runs the same on every box, so one box shows much of it.
+        """
+        if compiled.confirmations > 8 and not compiled.sources.doubts:
+            return
+        budget = PYTHON_OPERATIONS if compiled.sources.doubts else _COMPARED_OPERATIONS
+        try:
+            (expected, shape), tape = self._on_tape(state, mode, box, constants, budget)
+        except OverBudget:
+            return
+        except DomainError:
+            raise BackendError("compiled code runs on where Python leaves a domain") from None
+        if tape.beyond_floats:
+            raise BackendError(f"it has {tape.beyond_floats}")
+        if shape != rows[1] or not _alike(expected, rows[0]):
+            doubts = ", ".join(sorted(compiled.sources.doubts)) or "code on constants"
+            raise BackendError(f"compiled code does not give what Python gives; look at {doubts}")
+
+
+def _alike(first: Floats, second: Floats) -> bool:
+    """Equal but for rounding. That may pick another subgradient at a kink, so they don't count."""
+    values, others = first[:, :4], second[:, :4]
+    scale = np.abs(first[np.isfinite(first)]).max(initial=0.0)
+    return bool(np.allclose(values, others, 1e-9, 1e-12 * scale, equal_nan=True))
+
+
+def _around(box: Box) -> list[Floats]:
+    """A few points of the box, or about its point if it has no width."""
+    if not (box.lower < box.upper).any():
+        reach = 2.0 * np.abs(box.point) + 1.0
+        box = box._replace(lower=box.point - reach, upper=box.point + reach)
+    return box_points(box, 5, 0)[1:]
+
+
+def _widest(boxes: Box) -> Box:
+    with np.errstate(invalid="ignore"):
+        k = int(np.nan_to_num(boxes.upper - boxes.lower).clip(0.0, 1e300).sum(axis=1).argmax())
+    return Box(boxes.point[k], boxes.lower[k], boxes.upper[k], boxes.shapes)
+
+
+def values_of(evaluator: Evaluator) -> Run:
+    """A list at a point, for a check."""
+    backend = "python" if evaluator.size < _INTERPRETED_NODES else "auto"
+    return lambda at: np.tile(evaluator.jacobian(backend, at.point.copy(), False)[0][:, None], 4)

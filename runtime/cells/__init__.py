@@ -1,0 +1,1 @@
+"""Values in memory: what lies in an array that changes, a list, an object or a closure."""

@@ -1,0 +1,246 @@
+"""Calls whose callee is known only when a sweep runs. It is transformed then."""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+import functools
+import inspect
+import operator
+import types
+import weakref
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...runtime.cells import primitives
+from ...runtime.cells.columns import Column
+from ...runtime.cells.conversions import cast, constant, widen
+from ...runtime.cells.operands import operand
+from ...runtime.cells.values import Undecided, Value, closure_of, converted, holds_values, parts
+from ...runtime.errors import UnsupportedCode
+from ...runtime.libraries import home_of, inner_function, is_library
+from ...runtime.reverse import pull_back
+from ...runtime.tapes import AdjointTape, Tape
+
+_PLAIN = (Value, float, int, bool, str, types.NoneType, list, tuple, dict)
+_CONTAINERS = (collections.deque, collections.OrderedDict, collections.defaultdict)
+_MODULES: dict[Any, Any] = {}
+_KEPT_MODULES = 256
+
+
+class _ArrayMethod(NamedTuple):
+    """A method of a value or an array of them, which needs the steps of NumPy's function."""
+
+    owner: Any
+    name: str
+
+
+def method(owner: Any, name: str) -> Any:
+    """`owner.name`, for `call`."""
+    return _ArrayMethod(owner, name) if type(owner) is Value else getattr(owner, name)
+
+
+def attribute(tape: Tape, owner: Any, name: str) -> Any:
+    """`owner.name`, where a property may compute on variables."""
+    found = inspect.getattr_static(owner, name, None)
+    if isinstance(found, property) and not (isinstance(owner, type) or is_library(type(owner))):
+        return call(tape, found.fget, owner)
+    if isinstance(found, functools.cached_property) and not isinstance(owner, type):
+        return vars(owner).setdefault(name, call(tape, found.func, owner))
+    tape.marks.append(_nothing)
+    value = getattr(owner, name)
+    if type(value) is Undecided:
+        value.refuse()
+    return value
+
+
+def _nothing() -> None:
+    """The reverse of a call that did no arithmetic on variables."""
+
+
+def call(tape: Tape, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
+    """Call anything. Leaves on the tape the function that `pull_back_call` runs."""
+    function = inner_function(function)
+    if type(function) is functools.partial:
+        return call(tape, function.func, *function.args, *arguments, **function.keywords | keywords)
+    if isinstance(function, types.MethodType):
+        if type(owner := function.__self__) is not Value and not isinstance(owner, np.ndarray):
+            return call(tape, function.__func__, owner, *arguments, **keywords)
+    if isinstance(function, types.MethodType | types.BuiltinMethodType):
+        owner = function.__self__
+        if type(owner) is Column and function.__name__ == "to_numpy":
+            tape.marks.append(_nothing)
+            return _to_numpy(owner, *arguments, **keywords)
+        if type(owner) is Value or isinstance(owner, np.ndarray):
+            function = _ArrayMethod(owner, function.__name__)
+    if type(function) is _ArrayMethod:
+        forwarder = _forwarder(function.name, len(arguments) + 1, tuple(keywords))
+        return _sweep(tape, forwarder, (function.owner, *arguments), keywords)
+    is_builtin_method = isinstance(function, types.BuiltinMethodType) and not is_library(function)
+    is_record = isinstance(function, type) and _only_stores(function)
+    if function is dataclasses.replace and holds_values((arguments, keywords)):
+        (record,) = arguments
+        kept = {f.name: getattr(record, f.name) for f in dataclasses.fields(record) if f.init}
+        return call(tape, type(record), **kept | keywords)
+    moves = is_builtin_method or is_record or _only_moves(function)
+    if moves or not holds_values((function, arguments, keywords)):
+        tape.marks.append(_nothing)
+        return _widened_if_new([function(*arguments, **keywords)])
+    if hasattr(type(function), "_declared"):  # a user's elemental
+        result = primitives.elemental(tape, operand(*arguments), float(function._declared))
+        tape.marks.append(functools.partial(pull_back, tape))
+        return converted(result) if isinstance(result, np.ndarray) else result
+    if isinstance(function, type) and not is_library(function):
+        return _construct(tape, function, arguments, keywords)
+    if _is_made(function) and hasattr(arguments[0], "__dict__"):
+        return _initialise(tape, function, *arguments, **keywords)
+    if is_library(function):
+        return _library_call(tape, function, arguments, keywords)
+    if not isinstance(function, types.FunctionType):
+        return call(tape, type(function).__call__, function, *arguments, **keywords)
+    return _sweep(tape, function, arguments, keywords)
+
+
+def _to_numpy(column: Column, dtype: Any = None, copy: bool = False) -> Any:
+    return cast(column.values.copy() if copy else column.values, dtype)
+
+
+def _only_moves(function: Any) -> bool:
+    """Whether it is one of the standard library's means to take records apart, or copy them."""
+    if type(function) is operator.itemgetter or function is object.__init__:
+        return True
+    names = ("_asdict", "_replace", "_make", "asdict", "astuple")
+    is_plain = isinstance(function, types.FunctionType) and function.__name__ in names
+    return is_plain and home_of(function) in ("collections", "dataclasses")
+
+
+def _library_call(
+    tape: Tape, function: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]
+) -> Any:
+    from ..reading.live import library_name
+
+    if library_name(function):
+        forwarder = _forwarder(function, len(arguments), tuple(keywords))
+        return _sweep(tape, forwarder, arguments, keywords)
+    tape.marks.append(_nothing)
+    if function in _CONTAINERS:
+        return function(*arguments, **keywords)
+    plain = {name: constant(value) for name, value in keywords.items()}
+    return _widened_if_new([function(*map(constant, arguments), **plain)])
+
+
+def _is_made(initialiser: Any) -> bool:
+    """Whether `dataclass` has written it."""
+    code = getattr(initialiser, "__code__", None)
+    return code is not None and (code.co_filename, code.co_name) == ("<string>", "__init__")
+
+
+def _initialise(tape: Tape, initialiser: Any, record: Any, /, *fields: Any, **named: Any) -> None:
+    """Run a dataclass's own `__init__`, which only stores, and then its `__post_init__`."""
+    given: list[tuple[Any, ...]] = []
+    vars(record)["__post_init__"] = lambda *extra: given.append(extra)
+    try:
+        initialiser(record, *fields, **named)
+    finally:
+        del vars(record)["__post_init__"]
+    if given:
+        call(tape, record.__post_init__, *given[0])
+    else:
+        tape.marks.append(_nothing)
+
+
+def _only_stores(kind: type) -> bool:
+    """Whether making an instance runs no code of the user's."""
+    if dataclasses.is_dataclass(kind):
+        return _is_made(kind.__init__) and not hasattr(kind, "__post_init__")
+    if hasattr(kind, "_fields"):
+        home: str = getattr(kind.__new__, "__globals__", {}).get("__name__", "")
+        return home.startswith("namedtuple")
+    return kind is types.SimpleNamespace
+
+
+def _construct(tape: Tape, kind: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+    is_usual = (
+        isinstance(kind.__new__, types.BuiltinMethodType) and type(kind).__call__ is type.__call__
+    )
+    if not is_usual or not isinstance(kind.__init__, types.FunctionType):
+        if not (is_usual and issubclass(kind, list | tuple | dict)):
+            raise UnsupportedCode(
+                f"`{kind.__name__}` makes its instances in a way of its own, and gets a variable",
+                "Give it a plain `__init__`, and no `__new__`.",
+            )
+        tape.marks.append(_nothing)
+        return kind(*arguments, **keywords)
+    instance = kind.__new__(kind, *arguments * issubclass(kind, tuple))
+    call(tape, kind.__init__, instance, *arguments, **keywords)
+    return instance
+
+
+def _widened_if_new(holder: list[Any]) -> Any:
+    """An array that nothing else refers to may be replaced by one that takes variables."""
+    if not isinstance(holder[0], np.ndarray) or holder[0].base is not None:
+        return holder[0]
+    widened, original = widen(holder[0]), weakref.ref(holder.pop())
+    survivor = original()
+    return widened if survivor is None else survivor
+
+
+@functools.lru_cache(maxsize=_KEPT_MODULES)
+def _forwarder(function: Any, count: int, names: tuple[str, ...]) -> Any:
+    """A function that calls a library's, or the method of this name on its first argument."""
+    from ..._live import forwarding
+
+    parameters = [
+        inspect.Parameter(f"argument_{k}", inspect.Parameter.POSITIONAL_ONLY) for k in range(count)
+    ]
+    parameters += [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in names]
+    return forwarding(function, parameters)
+
+
+def _level(value: Any) -> int:
+    """0 for a constant, 1 for numbers in lists, dicts and arrays, and 2 for other objects."""
+    if not holds_values(value):
+        return int(type(value) is list and not value)  # It may be about to receive variables.
+    pending, seen = [value], set()
+    while pending:
+        item = pending.pop()
+        if type(item) not in _PLAIN and not isinstance(item, np.generic | np.ndarray):
+            return 2
+        if type(item) in (list, tuple, dict) and id(item) not in seen:
+            seen.add(id(item))
+            pending += parts(item)
+    return 1
+
+
+def _sweep(tape: Tape, function: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+    from ..._live import LiveModule
+    from ..reading.live import passed_captures
+
+    bound = inspect.signature(function, follow_wrapped=False).bind(*arguments, **keywords)
+    bound.apply_defaults()
+    closure = closure_of(function)
+    captured = {name: closure.pop(name) for name in passed_captures(function)}
+    values = [*bound.arguments.values(), *captured.values()]
+    levels = tuple(map(_level, values))
+    code = function.__code__
+    key = code, code.co_filename, id(function.__globals__), levels, tuple(closure.items())
+    module = _MODULES.get(key)
+    if module is None:
+        if len(_MODULES) >= _KEPT_MODULES:
+            _MODULES.clear()
+        module = _MODULES[key] = LiveModule(function, None, levels)
+    module.refresh()
+    program = module.program
+    if isinstance(tape, AdjointTape):
+        result = program.forward_sweep(tape, *values)
+        tape.marks.append(functools.partial(program.reverse_sweep, tape))
+    else:
+        result = program.tangent(tape, *values)
+    for name, value in closure_of(function).items():
+        if captured.get(name, value) is not value:
+            raise UnsupportedCode(
+                f"`{name}` is assigned while `{function.__name__}`, which has captured it, runs",
+                "Pass the value as an argument and return the new one.",
+            )
+    return result

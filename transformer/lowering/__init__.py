@@ -1,0 +1,1 @@
+"""Lower the user's code to the IR."""
