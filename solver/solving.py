@@ -24,6 +24,7 @@ from .separation import Separation, solve_separated
 _BOX_NODES, _TRIAL_NODES = 20_000, 300
 #: The nodes for a side problem, and the least for a second search after a point was refused.
 _SIDE_NODES = 5000
+_ROUNDING = 1e-12
 _NO_ROWS = np.zeros((0, 2))
 
 
@@ -40,6 +41,16 @@ class Solver:
 
     def solve(self, problem: Problem) -> Answer:
         """The answer for the problem as a minimisation."""
+        answer = self._solve(problem)
+        if answer.bound < np.inf or not len(problem.ranges):
+            return answer
+        # The feasible points may be so few that our rounding, unlike the user's, leaves none.
+        sizes = np.nan_to_num(1.0 + np.abs(problem.ranges), posinf=0.0)
+        return self._solve(
+            replace(problem, ranges=problem.ranges + sizes * np.array([-_ROUNDING, _ROUNDING]))
+        )
+
+    def _solve(self, problem: Problem) -> Answer:
         search = None
         with self.control.limiting_builds():
             model = Model.of(problem)

@@ -25,7 +25,7 @@ def test_the_solver():
     # Propagation cannot see that these clash, so the proof is a ray from HiGHS.
     clash = LinearConstraint([[1, 1, 0], [0, 1, 1], [1, 0, 1], [-1, -1, -1]], [1, 1, 1, -1.4])
     result = subtangent.minimize(lambda x: x[0], [(0, 1)] * 3, constraints=clash)
-    assert (result.status, result.nodes) == ("infeasible", 1)
+    assert result.status == "infeasible" and result.nodes <= 2
 
 
 def test_the_commands(folder):
