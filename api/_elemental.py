@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ._functions import on_numbers
 from .runtime.errors import UsageError
-from .runtime.rules.envelopes import Jet
+from .runtime.rules.envelopes import Jet, Shape
 from .runtime.rules.user import DECLARED, Declaration
 
 Real = Callable[[float], float]
@@ -61,31 +61,33 @@ def elemental(
 
     def declare(function: Real) -> Elemental:
         name = getattr(function, "__name__", "elemental")
-        value, slope = _total(function), _total(derivative)
-        bend = _total(second_derivative) if second_derivative else _quotient(slope, low, high)
+        value, slope = _nan_on_error(function), _nan_on_error(derivative)
+        bend = (
+            _nan_on_error(second_derivative) if second_derivative else _quotient(slope, low, high)
+        )
 
         def jet(x: float) -> Jet:
             return value(x), slope(x), bend(x)
 
         points = _samples(low, high, turn)
         _test(name, jet, points, left, turn)
-        shape = (low, high, left, turn, _extremum(name, slope, points), math.inf, math.inf)
+        shape = Shape(low, high, left, turn, _extremum(name, slope, points))
         return Elemental(function, Declaration(name, jet, shape))
 
     return declare
 
 
-def _total(function: Real) -> Real:
+def _nan_on_error(function: Real) -> Real:
     """The function, with NaN where it raises. Rules turn NaN into the loosest bound."""
 
-    def total(x: float) -> float:
+    def guarded(x: float) -> float:
         try:
             with np.errstate(all="ignore"):
                 return float(function(float(x)))
         except (ArithmeticError, ValueError):
             return math.nan
 
-    return total
+    return guarded
 
 
 def _quotient(slope: Real, low: float, high: float) -> Real:

@@ -12,7 +12,7 @@ from .operations import structure
 from .operations.evaluator import Evaluator
 from .operations.graph import CONSTANT, Floats
 from .operations.simplifying import ONE, collected
-from .runtime.program import Shape
+from .runtime.tapes import Shape
 
 
 class Separator(tuple[int, ...]):

@@ -10,13 +10,15 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse
 
-from ._live import plain_function, relax
+from ._live import relax
 from ._missing_data import refuse_missing_data
 from ._relaxed import Relaxed
 from .operations.graph import Floats, ListBuilder
 from .operations.problem import Problem
 from .runtime.errors import BoxError, UsageError
-from .runtime.program import Box, Shape
+from .runtime.program import Box
+from .runtime.tapes import Shape
+from .transformer.loading.forwarding import plain_function
 
 
 class Bound:

@@ -14,8 +14,9 @@ from numpy.typing import ArrayLike
 from ._results import BatchResult, Result, Source
 from .backends.boxes import per_variable, plain
 from .backends.engine import Engine
-from .runtime.errors import BoxError, UsageError
-from .runtime.program import Box, Shape
+from .runtime.errors import BoxError, NeedsCells, UsageError
+from .runtime.program import Box
+from .runtime.tapes import Shape
 
 if TYPE_CHECKING:
     from ._lists import OperationList
@@ -153,7 +154,7 @@ class Relaxed:
             if not x.dtype is low.dtype is high.dtype is _FLOAT:
                 x, low, high = (part.astype(float, casting="safe") for part in (x, low, high))
             rows, shape = call(x, low, high)
-        except Exception:
+        except (Exception, NeedsCells):
             return None
         if shape:
             return Result(*_fields(rows, shape, (x.shape,)))

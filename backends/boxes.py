@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..runtime.errors import BoxError
-from ..runtime.program import Box, Shape
-from ..runtime.tapes import Floats
+from ..runtime.program import Box
+from ..runtime.tapes import Floats, Shape
 
 
 def _numbers(thing: Any, what: str) -> Floats:

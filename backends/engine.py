@@ -14,9 +14,19 @@ import numpy as np
 
 from ..runtime.cells.reach import Reach
 from ..runtime.cells.values import outputs_of
-from ..runtime.errors import BackendError, DomainError, Error, MismatchError, UsageError, printable
-from ..runtime.program import Box, Program, Shape, run
-from ..runtime.tapes import Floats, OverBudget, Tape
+from ..runtime.errors import (
+    BackendError,
+    DomainError,
+    Error,
+    MismatchError,
+    NeedsCells,
+    Unfaithful,
+    UsageError,
+    printable,
+)
+from ..runtime.overflow import give_way
+from ..runtime.program import Box, Program, Sweeps, run
+from ..runtime.tapes import Floats, OverBudget, Shape, Tape
 from .boxes import Layout, per_variable
 from .check.comparing import BackendMismatch, Check, Checked, Run, signature
 from .check.points import box_points
@@ -73,30 +83,38 @@ class Engine:
         function: Any,
         program: Program,
         rules: str,
-        refresh: Callable[[], Program | None] | None = None,
+        refresh: Callable[[], bool] | None = None,
     ) -> None:
-        """`refresh` returns the program anew if a live name has changed."""
+        """`refresh` follows the live names, and says whether one has changed."""
         self.tight, self.refresh = rules == "tight", refresh
         #: the function that the sweeps were made from, and the one that they must agree with
         self.function = self.judge = function
         self.name = printable(function.__name__)
-        self.layout = Layout([program.parameters[k] for k in program.variables])
+        self.layout = Layout(program.variables)
         self.check = Check(self)
         #: for a judge that is not the function itself: a point and constants -> why they differ
         self.diagnose: Callable[[Box, list[Any]], str] | None = None
-        self._state = self._fresh(program)
+        self._program = program
+        self._read_signature()
 
-    def _fresh(self, program: Program) -> State:
+    def _read_signature(self) -> None:
         self.parameters = inspect.signature(self.function, follow_wrapped=False).parameters
         self._defaults = self.function.__defaults__
-        return State(program, Watch([self.function, program.tangent]))
+
+    def _fresh(self) -> State:
+        self._read_signature()
+        return State(self._program, Watch([self.function, self._program.sweeps().forward]))
+
+    @functools.cached_property
+    def _state(self) -> State:
+        return self._fresh()
 
     def state(self) -> State:
         state = self._state
         if state.watch.moved():
-            program = self.refresh() if self.refresh else None
-            fresh = self._fresh(program or state.program)
-            if program or fresh.watch.fingerprint != state.watch.fingerprint:
+            is_rebound = self.refresh and self.refresh()
+            fresh = self._fresh()
+            if is_rebound or fresh.watch.fingerprint != state.watch.fingerprint:
                 self._state = state = fresh
             state.watch = fresh.watch
         return state
@@ -249,7 +267,7 @@ class Engine:
                 self._move_on(plan, state, math.inf)
             else:
                 plan.seconds += time.perf_counter() - started
-                warm = plan.seconds > WARM_SECONDS and cache.holds("load_box")
+                warm = plan.seconds > WARM_SECONDS and cache.holds("core-_box_rows")
                 if warm or plan.seconds > COLD_SECONDS:
                     self._move_on(plan, state, tape.operations)
                 if check:
@@ -283,12 +301,13 @@ class Engine:
         (values, subgradients, shape), tape = run(
             state.program, mode, self.layout.checked(box), constants, budget
         )
-        if mode != "gradient" and not np.isfinite(subgradients).all():
-            outputs, sides = np.nonzero(~np.isfinite(subgradients).all(axis=2))
-            values[outputs, 2 + sides] = values[outputs, sides]  # They overflowed.
-            subgradients[outputs, sides] = 0.0
         flat = subgradients.reshape(len(values), 2 * len(box.point))
-        return (np.concatenate([values, flat], axis=1), shape), tape
+        rows = np.concatenate([values, flat], axis=1)
+        if mode != "gradient" and not np.isfinite(flat).all():
+            with np.errstate(invalid="ignore"):
+                for row in rows:
+                    give_way(row)
+        return (rows, shape), tape
 
     def _on_list(self, evaluator: Evaluator, backend: str, mode: str, box: Box) -> Floats:
         if mode == "gradient":
@@ -305,6 +324,24 @@ class Engine:
         return first
 
     def _compiled(self, state: State, mode: str, box: Box, constants: list[Any]) -> Rows:
+        program, ranks = state.program, tuple(map(len, box.shapes))
+        if ranks in program.needing_cells:
+            program.needing_cells.setdefault(("compiled", ranks), "as in Python")
+        run = functools.partial(self._compiled_sweeps, state, mode, box, constants)
+        rows = program.attempt(("compiled", ranks), run)
+        if isinstance(rows, Exception):
+            self._python(state, mode, box, constants)  # raises the user's own error, if it is one
+            reason = type(rows).__doc__ if isinstance(rows, Unfaithful) else rows
+            raise BackendError(f"compiled code cannot do what Python does here: {reason}") from rows
+        if rows is None:
+            self.layout.checked(box)
+            raise AssertionError("compiled code refused a valid box")
+        return rows
+
+    def _compiled_sweeps(
+        self, state: State, mode: str, box: Box, constants: list[Any], sweeps: Sweeps
+    ) -> Rows | Exception | None:
+        """The rows; or what the code has raised; or None if the box is not valid."""
         from .compiled.entry import Compiled
         from .compiled.sources import plain_constant
 
@@ -314,25 +351,18 @@ class Engine:
             for name, value in zip(program.parameters, constants)
             if name not in self.layout.names
         )
-        if (mode, ranks) not in state.compiled:
-            state.compiled[mode, ranks] = Compiled(program, mode, ranks)
-        compiled, lengths = state.compiled[mode, ranks], sum(box.shapes, ())
-        entry_point = compiled.entry_point(lengths, given)
+        if (mode, ranks, sweeps) not in state.compiled:
+            state.compiled[mode, ranks, sweeps] = Compiled(program, sweeps, mode, ranks)
+        compiled, lengths = state.compiled[mode, ranks, sweeps], sum(box.shapes, ())
+        entry_point = compiled.entry_point(lengths, given, self.name)
         try:
             rows: Rows | None = compiled.run(entry_point, *box[:3], lengths, given)
         except (Error, MemoryError):
             raise
         except Exception as error:
-            self._python(state, mode, box, constants)  # raises the user's own error, if it is one
-            reason = (
-                type(error).__doc__ if type(error).__module__.startswith("subtangent") else error
-            )
-            raise BackendError(
-                f"compiled code cannot do what Python does here: {reason}"
-            ) from error
+            return error
         if rows is None:
-            self.layout.checked(box)
-            raise AssertionError("compiled code refused a valid box")
+            return None
         key = lengths, *map(signature, given)
         if key not in compiled.confirmed:
             self._compare_with_python(state, compiled, mode, box, constants, rows)
@@ -340,7 +370,7 @@ class Engine:
             for x in _around(box) if compiled.sources.doubts and not compiled.confirmations else ():
                 try:
                     there = compiled.run(entry_point, x, x, x, lengths, given)
-                except Exception:  # It claims nothing about this point.
+                except (Exception, NeedsCells):  # It claims nothing about this point.
                     continue
                 at = Box(x, x, x, box.shapes)
                 self._compare_with_python(state, compiled, mode, at, constants, there)

@@ -12,7 +12,7 @@ import numpy as np
 from timing import best_times
 
 import subtangent
-from subtangent.backends.compiled import jit
+from subtangent.backends.compiled import numba_private
 
 
 def stepping(p, steps=1):
@@ -62,7 +62,7 @@ def main():
     compiled = relaxed._engine.state().compiled.values() if relaxed else ()
     tape = sum(workspace.bytes for entry in compiled for workspace in entry.idle) / 2**20
     memory = {"peak": peak_megabytes(), "added": peak_megabytes() - before, "tape": tape}
-    print(json.dumps({"seconds": seconds, "compilations": jit.compilations, **memory}))
+    print(json.dumps({"seconds": seconds, "compilations": numba_private.compilations, **memory}))
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ import time
 from pathlib import Path
 
 import derivatives
+import formats
 import numba
 import numpy as np
 import pymcpp
@@ -26,10 +27,6 @@ def box(size, count=()):
     random = np.random.default_rng(0)
     lower = random.uniform(1, 2, (*count, size))
     return lower + random.random(lower.shape), lower, lower + 1
-
-
-def sliced(x):
-    return np.exp(np.log(x[0] + np.sum(x[1:] / x[:-1])))
 
 
 def waves(x):
@@ -230,17 +227,18 @@ def in_process_rows(f, series):
     given, plain, by_slices = (
         box(2000),
         numba.njit(f.__wrapped__),
-        subtangent.relax(sliced).using("compiled"),
+        subtangent.relax(formats.sliced).using("compiled"),
     )
     assert abs(by_slices.adjoint(*given).cv / f.adjoint(*given).cv - 1) < 1e-12
     loop, floor, slices = best_times(
         lambda: f.adjoint(*given),
         lambda: plain(given[0]),
         lambda: by_slices.adjoint(*given),
-        rounds=25,
+        rounds=500,
+        seconds=0.003,
     )
     yield timed_row("adjoint, n = 2000, against `pymcpp`", adjoint, peer, 500)
-    yield timed_row("the same, against the plain function in Numba", loop, floor, at_most=15)
+    yield timed_row("the same, against the plain function in Numba", loop, floor, at_most=14)
     yield timed_row("the same, against our forward mode", adjoint, forward, 36)
     yield timed_row("forward mode, n = 2000, against `pymcpp`", forward, peer, 1)
     yield timed_row("f with NumPy slices, against the loop", slices, loop, at_most=2)
@@ -376,6 +374,7 @@ def main():
     )
     rows = (line for part in (in_process_rows(f, series), new_process_rows()) for line in part)
     print_table(["Case", "Measured", "Against", "Ratio", "Target", "Met"], rows)
+    formats.main()
     derivatives.main()
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.rules.floats import inlined, portable
+from ..runtime.markers import portable, portable_inline
 from .dispatch import binary_jet, inside, unary_jet
 from .graph import CONSTANT, LINEAR, NO_GUARD, Floats, Graph, Ints, Operations
 from .intervals import SELECT, operands_of
@@ -47,7 +47,7 @@ def patterns(
     )
 
 
-@inlined
+@portable_inline
 def _times(x: float, y: float) -> float:
     """A branch that is not taken has no adjoint, and must not spread its NaN."""
     return 0.0 if x == 0.0 or y == 0.0 else x * y
@@ -139,7 +139,7 @@ def _jacobian(graph: Graph, funnels: Patterns, x: Floats, values: Floats, rows: 
     return failure
 
 
-@inlined
+@portable_inline
 def _is_curved(graph: Graph, k: int) -> bool:
     return bool(graph.code[k] >= 0 and graph.code[k] != SELECT)
 
@@ -201,8 +201,11 @@ def _sparse_hessians(
     return failure
 
 
-JACOBIAN, HESSIAN_VECTORS = Kernel(_jacobian), Kernel(_hessian_vectors)
-SPARSE_HESSIANS = Kernel(_sparse_hessians)
+JACOBIAN, HESSIAN_VECTORS = (
+    Kernel(_jacobian, "operations-jacobian"),
+    Kernel(_hessian_vectors, "operations-hessian_vectors"),
+)
+SPARSE_HESSIANS = Kernel(_sparse_hessians, "operations-sparse_hessians")
 _NO_PATTERNS = Patterns(*np.zeros((3, 0), np.int64))
 
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 import linecache
 from collections.abc import Callable
 from typing import Any
 
+from ..runtime.markers import inlined
 from ..runtime.rules.envelopes import curve_rule
-from ..runtime.rules.floats import NAN, inlined
+from ..runtime.rules.floats import NAN
 from ..runtime.rules.planes import ZERO
 from ..runtime.rules.registry import RULES, Rule
 
@@ -34,6 +36,7 @@ def _switch(parameters: str, case: Callable[[Rule], str], otherwise: str) -> Cal
     linecache.cache[file] = (0, None, lines, file)  # The compiled form is made from the text.
     exec(compile("".join(lines), file, "exec"), space)
 
+    @functools.wraps(space["switch"])
     def in_python(code: int, *arguments: Any) -> Any:
         return table.get(code, default)(code, *arguments)
 

@@ -19,7 +19,7 @@ from ..runtime.rules.floats import HUGE, INF
 from ..runtime.rules.registry import RULES
 from ..runtime.tapes import OnNan
 from .graph import CONSTANT, LINEAR, NO_GUARD, ListBuilder, Node, Operations
-from .intervals import ENCLOSE, POWER_OF_TWO, SELECT, may_be_undefined
+from .intervals import ENCLOSE, SELECT, VARIABLE_POWER, may_be_undefined
 from .logic import TRUE, Logic
 from .observing import keeping_operands, may_turn_finite, spreading_operands, surely_observed
 from .problem import Problem
@@ -65,7 +65,7 @@ def _holds_nan(node: Node) -> bool:
 def _divides(node: Node) -> bool:
     """Whether it has a pole at which Python's floats raise, and only NumPy's go on."""
     is_negative_power = node.code == _POWER and node.parameter < 0.0
-    return is_negative_power or node.code in (*_QUOTIENTS, POWER_OF_TWO)
+    return is_negative_power or node.code in (*_QUOTIENTS, VARIABLE_POWER)
 
 
 class _Rewriter:
@@ -133,7 +133,7 @@ class _Rewriter:
             return logic.node(logic.all(value, numbers[0])), TRUE
         if len(operands) == 1:
             return self.builder.constant(1.0), TRUE
-        if node.code == POWER_OF_TWO:
+        if node.code == VARIABLE_POWER:
             one = self.builder.constant(1.0)
             excess = self.builder.linear([(operands[0], 1.0), (one, -1.0)])
             is_one = logic.either(
@@ -157,8 +157,8 @@ class _Rewriter:
         """Where an operation gives a number, or an infinity that is followed further."""
         logic, x, code = self.logic, operands[0], node.code
         off_pole = TRUE if k in self.plan.infinite else self._off_pole(node, operands)
-        if code == POWER_OF_TWO:
-            is_real = logic.either(logic.beyond(x, 0.0, 1.0, True), logic.is_whole(operands[1]))
+        if code == VARIABLE_POWER:
+            is_real = logic.either(logic.beyond(x, 0.0, 1.0, True), logic.is_integer(operands[1]))
             return logic.all(is_real, off_pole)
         if code == _DIV and off_pole == TRUE:
             return logic.either(*map(logic.nonzero, operands))
@@ -194,7 +194,7 @@ class _Rewriter:
 
     def _off_pole(self, node: Node, operands: list[int]) -> int:
         logic, x = self.logic, operands[0]
-        if node.code == POWER_OF_TWO:
+        if node.code == VARIABLE_POWER:
             return logic.either(logic.nonzero(x), logic.beyond(operands[1], 0.0, 1.0, True))
         if node.code == curves.atanh.code:
             return logic.unequal(logic.apply(curves.absolute, x), 1.0)
@@ -206,7 +206,7 @@ class _Rewriter:
         logic, constant = self.logic, self.builder.constant
         if node.code in _LOGARITHMS:
             return constant(-INF)
-        is_even = node.code == POWER_OF_TWO or (node.code == _POWER and node.parameter % 2 != 1)
+        is_even = node.code == VARIABLE_POWER or (node.code == _POWER and node.parameter % 2 != 1)
         is_negative = logic.false
         for operand in () if is_even else node.operands:
             is_negative = logic.differ(is_negative, self._sign_bit(operand))
@@ -245,11 +245,11 @@ class _Rewriter:
         """x**y is |x|**y with a sign. A negative x needs a whole y."""
         logic, linear = self.logic, self.builder.linear
         is_negative = logic.beyond(x, 0.0, -1.0, False)
-        self._require(logic.is_whole(y), logic.all(guard, is_negative))
-        size = self.builder.rule(POWER_OF_TWO, [logic.apply(curves.absolute, x), y], guard=guard)
-        whole = logic.apply(discontinuous.round_down, y)
-        half = logic.apply(discontinuous.round_down, linear([(whole, 0.5)]))
-        is_odd = logic.apply(discontinuous.heaviside, linear([(whole, 1.0), (half, -2.0)]))
+        self._require(logic.is_integer(y), logic.all(guard, is_negative))
+        size = self.builder.rule(VARIABLE_POWER, [logic.apply(curves.absolute, x), y], guard=guard)
+        rounded = logic.apply(discontinuous.round_down, y)
+        half = logic.apply(discontinuous.round_down, linear([(rounded, 0.5)]))
+        is_odd = logic.apply(discontinuous.heaviside, linear([(rounded, 1.0), (half, -2.0)]))
         return logic.select(logic.all(is_negative, is_odd), linear([(size, -1.0)]), size)
 
 
@@ -284,9 +284,9 @@ def _plan(problem: Problem) -> _Plan:
     plan = _Plan()
     quiet = [k for k, node in enumerate(nodes) if problem.drops_nan and node.gives_nan]
     endless = np.flatnonzero(np.isinf(graph.parameter) & (graph.code == CONSTANT)).tolist()
-    powers = np.flatnonzero(graph.code == POWER_OF_TWO).tolist()
+    powers = np.flatnonzero(graph.code == VARIABLE_POWER).tolist()
     signed = {k for k in powers if bounds[nodes[k].operands[0], 0] < 0.0}
-    is_bounded = np.isfinite(bounds).all(axis=1)
+    is_bounded = np.isfinite(bounds[:, 0]) & np.isfinite(bounds[:, 1])
     overflows = [
         k
         for k in np.flatnonzero(~is_bounded & (graph.code >= 0) & problem.drops_nan).tolist()

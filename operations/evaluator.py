@@ -62,8 +62,11 @@ class Evaluator:
         fixed: tuple[Any, ...] = (self.graph, adjoint)
         if self.is_tight:
             tight = self.tight
-            work += count * 30 * len(tight.wholes.node)
-            kernel, fixed = TIGHT, (tight.operations.graph, tight.wholes, tight.patterns, adjoint)
+            work += count * 30 * len(tight.univariates.node)
+            kernel, fixed = (
+                TIGHT,
+                (tight.operations.graph, tight.univariates, tight.patterns, adjoint),
+            )
         else:
             kernel = (BATCHED if count > 1 and self.size < _LONGEST_BATCHED else SINGLE).kernel
         run = kernel.on(backend, work)
@@ -131,8 +134,8 @@ class Evaluator:
         bounds[: len(box)] = box
         np.maximum.at(bounds[:, 0], graph.outputs, targets[:, 0])
         np.minimum.at(bounds[:, 1], graph.outputs, targets[:, 1])
-        whole = np.zeros(len(bounds), np.int64)
-        outcome = PROPAGATE.on(backend, 10 * self.size)(graph, bounds, whole, 30)
+        is_integer = np.zeros(len(bounds), np.int64)
+        outcome = PROPAGATE.on(backend, 10 * self.size)(graph, bounds, is_integer, 30)
         return None if outcome == EMPTY else bounds[: len(box)]
 
     def _at_point(self, run: Any, leading: tuple[Any, ...], x: Floats, *rest: Floats) -> Floats:

@@ -17,8 +17,8 @@ from ..runtime.tapes import OnNan
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
-#: Codes of nodes that are no rule. A WHOLE is its first operand, relaxed in its second.
-VARIABLE, CONSTANT, LINEAR, WHOLE = -1, -2, -3, -4
+#: Codes of nodes that are no rule. A UNIVARIATE is its first operand, relaxed in its second.
+VARIABLE, CONSTANT, LINEAR, UNIVARIATE = -1, -2, -3, -4
 NO_GUARD = -1
 #: Called once in a thousand nodes while a list is built. It may raise, as at a time limit.
 WHILE_BUILDING: ContextVar[Callable[[], None]] = ContextVar("while_building", default=lambda: None)
@@ -66,12 +66,12 @@ class Node(NamedTuple):
     @property
     def gives_nan(self) -> bool:
         """Whether the user's code carries on, with NaN or infinity, outside this node's domain."""
-        is_whole_power = self.code == curves.power.code and self.parameter % 1 == 0
+        is_integer_power = self.code == curves.power.code and self.parameter % 1 == 0
         return (
             self.has_domain
             and self.on_nan is not OnNan.RAISES
             and self.code not in _NEVER_NAN
-            and not (is_whole_power and self.parameter >= 0.0)
+            and not (is_integer_power and self.parameter >= 0.0)
         )
 
     @property
@@ -111,7 +111,7 @@ class Operations:
             ]
             return " ".join(terms).removeprefix("+ ") or "0"
         if node.code < 0:
-            return f"whole({', '.join(names)})" if node.code == WHOLE else self.name(k)
+            return f"univariate({', '.join(names)})" if node.code == UNIVARIATE else self.name(k)
         names += [f"{node.parameter:g}"] if node.parameter else []
         return f"{RULES[node.code].name}({', '.join(names)})"
 

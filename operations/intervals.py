@@ -6,14 +6,15 @@ import math
 
 import numpy as np
 
+from ..runtime.markers import portable, portable_inline
 from ..runtime.rules import arithmetic, curves, discontinuous, pairs, user
 from ..runtime.rules.arithmetic import product_range, quotient, scaled
-from ..runtime.rules.envelopes import LARGEST_PHASE, TURN, wave_jet
-from ..runtime.rules.floats import HUGE, INF, floor, inlined, larger, portable, smaller
+from ..runtime.rules.envelopes import LARGEST_PHASE, TURN, Shape, wave_jet
+from ..runtime.rules.floats import HUGE, INF, floor, larger, smaller
 from ..runtime.rules.planes import Relaxation, constant
 from ..runtime.rules.registry import RULES
 from .dispatch import binary_jet, inside, relax, shape, unary_jet
-from .graph import CONSTANT, LINEAR, NO_GUARD, WHOLE, Floats, Graph
+from .graph import CONSTANT, LINEAR, NO_GUARD, UNIVARIATE, Floats, Graph
 from .kernels import Kernel
 from .relaxing import DIV, FINE, MUL
 
@@ -27,30 +28,30 @@ SIN, COS, SELECT, MEET = (
     arithmetic.meet.code,
 )
 JOINT_MUL, JOINT_DIV = arithmetic.joint_mul.code, arithmetic.joint_div.code
-POWER_OF_TWO, LOG = pairs.variable_power.code, curves.log.code
+VARIABLE_POWER, LOG = pairs.variable_power.code, curves.log.code
 ABSOLUTE, RELU, DECLARED = curves.absolute.code, curves.relu.code, user.elemental.code
 STAIRS = tuple(rule.code for rule in RULES if rule.family == "step" and rule.arity == 1)
 PROMISES = (discontinuous.at_least.code, discontinuous.at_most.code)
 _SINE, _COSINE = curves.SINE_TROUGH, curves.COSINE_TROUGH
 
 
-@inlined
+@portable_inline
 def at(bounds: Floats, k: int) -> Interval:
     return bounds[k, 0], bounds[k, 1]
 
 
-@inlined
+@portable_inline
 def loose(x: Interval) -> Relaxation:
     return x[0], x[1], x[0], x[1]
 
 
-@inlined
+@portable_inline
 def multiply(x: Interval, y: Interval) -> Interval:
     return product_range(x[0], x[1], y[0], y[1])
 
 
-@inlined
-def total(x: Interval, y: Interval) -> Interval:
+@portable_inline
+def interval_add(x: Interval, y: Interval) -> Interval:
     return smaller(larger(x[0] + y[0], -INF), HUGE), larger(smaller(x[1] + y[1], INF), -HUGE)
 
 
@@ -60,7 +61,7 @@ def divided(x: Interval, y: Interval) -> Interval:
     return value[0], value[1]
 
 
-@inlined
+@portable_inline
 def _hull(x: Interval, value: float) -> Interval:
     return (smaller(x[0], value), larger(x[1], value)) if value == value else ALL
 
@@ -83,7 +84,7 @@ def image(code: int, x: Interval, y: Interval, z: Interval, p: float) -> Interva
         return multiply(x, y)
     if code in (SIN, COS):  # Their rules would also search for tangents.
         return _wave_range(x, _SINE if code == SIN else _COSINE)
-    if code == WHOLE:
+    if code == UNIVARIATE:
         return x
     value = relax(code, loose(x), loose(y), loose(z), p)[0]
     return value[0], value[1]
@@ -100,23 +101,32 @@ def derivative_ranges(code: int, x: Interval, p: float) -> tuple[Interval, Inter
     if code in STAIRS:
         flat = unary_jet(code, x[0], p)[0] == unary_jet(code, x[1], p)[0]
         return (NONE, NONE) if flat else ((0.0, INF), ALL)
-    form = shape(code, x[0], x[1], p)
-    if form[0] > form[1]:
+    form = Shape(*shape(code, x[0], x[1], p))
+    if form.low > form.high:
         return ALL, ALL
-    low, high = smaller(larger(x[0], form[0]), form[1]), larger(smaller(x[1], form[1]), form[0])
+    low, high = (
+        smaller(larger(x[0], form.low), form.high),
+        larger(smaller(x[1], form.high), form.low),
+    )
     first, second = (INF, -INF), (INF, -INF)
-    for point in (low, high, form[3], form[5], form[6]):
+    for point in (low, high, form.inflection, form.left_bend, form.right_bend):
         if low <= point <= high:
             jet = unary_jet(code, point, p)
             first, second = _hull(first, jet[1]), _hull(second, jet[2])
-            if abs(jet[2]) == INF and low < high and point == form[3]:
+            if abs(jet[2]) == INF and low < high and point == form.inflection:
                 second = ALL
     if low > x[0] or high < x[1]:  # Outside its domain, the function is continued as a constant.
         return _hull(first, 0.0), ALL
     if code in (ABSOLUTE, RELU) and low <= 0.0 <= high:
         second = (0.0, INF)
     if code == DECLARED:  # Only the sign of its curvature is declared.
-        sign = form[2] if high <= form[3] else -form[2] if low >= form[3] else 0.0
+        sign = (
+            form.curvature
+            if high <= form.inflection
+            else -form.curvature
+            if low >= form.inflection
+            else 0.0
+        )
         second = (0.0 if sign > 0.0 else -INF), (0.0 if sign < 0.0 else INF)
     return first, second
 
@@ -130,7 +140,7 @@ def partial_ranges(
         return y, x, NONE
     if code in (DIV, JOINT_DIV):
         return divided((1.0, 1.0), y), divided((-value[1], -value[0]), y), NONE
-    if code in (MEET, WHOLE):
+    if code in (MEET, UNIVARIATE):
         return (1.0, 1.0), NONE, NONE
     if code == SELECT:
         return (NONE if x[0] == x[1] else ALL), x, (1.0 - x[1], 1.0 - x[0])
@@ -138,7 +148,7 @@ def partial_ranges(
         return derivative_ranges(code, x, p)[0], NONE, NONE
     if not inside(code, loose(x), loose(y), p):
         return ALL, ALL, NONE
-    if code == POWER_OF_TWO:
+    if code == VARIABLE_POWER:
         lesser = image(code, x, (y[0] - 1.0, y[1] - 1.0), y, p)
         logarithm = image(LOG, x, x, x, p)
         return (
@@ -151,14 +161,14 @@ def partial_ranges(
     return _hull(_hull((INF, -INF), a[1]), b[1]), _hull(_hull((INF, -INF), a[2]), b[2]), NONE
 
 
-@inlined
+@portable_inline
 def operands_of(graph: Graph, k: int) -> tuple[int, int, int]:
     """Three operands of a rule's node; those it lacks repeat its last."""
     edge, last = graph.start[k], graph.start[k + 1] - 1
     return graph.operand[edge], graph.operand[min(edge + 1, last)], graph.operand[last]
 
 
-@inlined
+@portable_inline
 def counts(graph: Graph, k: int, bounds: Floats) -> bool:
     """Whether the whole box takes the branch that node k is in."""
     guard = graph.guard[k]
@@ -178,7 +188,7 @@ def may_be_undefined(graph: Graph, k: int, bounds: Floats) -> bool:
     return not inside(code, loose(x), loose(y), p)
 
 
-@inlined
+@portable_inline
 def node_range(graph: Graph, k: int, bounds: Floats) -> Interval:
     code = graph.code[k]
     if code not in (CONSTANT, LINEAR):
@@ -186,7 +196,7 @@ def node_range(graph: Graph, k: int, bounds: Floats) -> Interval:
         return image(code, at(bounds, a), at(bounds, b), at(bounds, c), graph.parameter[k])
     value = constant(graph.parameter[k])[:2]
     for edge in range(graph.start[k], graph.start[k + 1]):
-        value = total(
+        value = interval_add(
             value, scaled(loose(at(bounds, graph.operand[edge])), graph.weight[edge])[0][:2]
         )
     return value
@@ -226,7 +236,7 @@ def interval_adjoints(graph: Graph, output: int, bounds: Floats, bars: Floats) -
         for edge in range(first, end):
             weight, a = graph.weight[edge], graph.operand[edge]
             local = (weight, weight) if graph.code[k] == LINEAR else partials[edge - first]
-            bars[a, 0], bars[a, 1] = total(at(bars, a), multiply(bar, local))
+            bars[a, 0], bars[a, 1] = interval_add(at(bars, a), multiply(bar, local))
 
 
 def _enclose(graph: Graph, bounds: Floats, gradients: Floats) -> int:
@@ -239,4 +249,4 @@ def _enclose(graph: Graph, bounds: Floats, gradients: Floats) -> int:
     return failure
 
 
-ENCLOSE = Kernel(_enclose)
+ENCLOSE = Kernel(_enclose, "operations-enclose")

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..backends.compiled import cache
-from ..runtime.rules.floats import portable
+from ..runtime.markers import portable
 from . import dispatch
 
 Result = TypeVar("Result")
@@ -19,9 +19,9 @@ _PYTHON_NODE, _LOADING, _COMPILING = 2e-5, 0.5, 4.0
 
 
 class Kernel:
-    def __init__(self, function: Callable[..., Any], variant: str = "") -> None:
-        self.function = portable(function)
-        self.name = f"{function.__module__.split('.')[1]}-{function.__name__.strip('_')}{variant}"
+    def __init__(self, function: Callable[..., Any], name: str) -> None:
+        """`name` is its own in the cache, and starts with that of its layer."""
+        self.function, self.name = portable(function), name
         self.dispatcher: Any = None
         self.spent = 0.0
 

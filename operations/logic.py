@@ -70,6 +70,6 @@ class Logic:
             return self.negated(other) if known == TRUE else other
         return self.chosen(a, self.negated(b), b)
 
-    def is_whole(self, y: int) -> int:
+    def is_integer(self, y: int) -> int:
         below = self.apply(discontinuous.round_down, y)
         return self.beyond(self.builder.linear([(below, 1.0), (y, -1.0)]), 0.0, 1.0, True)

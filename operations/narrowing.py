@@ -13,9 +13,11 @@ import math
 
 import numpy as np
 
+from ..runtime.markers import portable, portable_inline
 from ..runtime.rules import arithmetic, pairs
 from ..runtime.rules.arithmetic import scaled
-from ..runtime.rules.floats import EPS, INF, TINY, floor, inlined, larger, portable, smaller
+from ..runtime.rules.envelopes import Shape
+from ..runtime.rules.floats import EPS, INF, TINY, floor, larger, smaller
 from .dispatch import shape, unary_jet
 from .graph import LINEAR, NO_GUARD, Floats, Graph, Ints
 from .intervals import (
@@ -25,10 +27,10 @@ from .intervals import (
     JOINT_MUL,
     MEET,
     NONE,
-    POWER_OF_TWO,
     SELECT,
     SIN,
     STAIRS,
+    VARIABLE_POWER,
     Interval,
     at,
     counts,
@@ -54,23 +56,23 @@ EMPTY, SETTLED = 0, 1
 _PROGRESS = 0.02
 
 
-@inlined
+@portable_inline
 def _widened(x: Interval) -> Interval:
     return x[0] - _SLACK * abs(x[0]), x[1] + _SLACK * abs(x[1])
 
 
-@inlined
+@portable_inline
 def _apart(x: Interval, slack: float) -> Interval:
     """The two forms that a MEET joins may differ by rounding, and by its parameter."""
     return x[0] - slack - 1e-11 * abs(x[0]), x[1] + slack + 1e-11 * abs(x[1])
 
 
-@inlined
-def restrict(bounds: Floats, whole: Ints, k: int, x: Interval) -> float:
+@portable_inline
+def restrict(bounds: Floats, is_integer: Ints, k: int, x: Interval) -> float:
     """Intersect a node's range with x. Returns the share removed, or 2 if nothing is left."""
     old_low, old_high = bounds[k, 0], bounds[k, 1]
     low, high = larger(x[0], old_low), smaller(x[1], old_high)
-    if whole[k]:
+    if is_integer[k]:
         # The least float stands for "above 0", as at a pole. No rounding error is that small.
         low, high = (1.0 if 0.0 < low < 1e-300 else low), (-1.0 if -1e-300 < high < 0.0 else high)
         low, high = -floor(_INTEGER_SLACK - low), floor(high + _INTEGER_SLACK)
@@ -82,12 +84,12 @@ def restrict(bounds: Floats, whole: Ints, k: int, x: Interval) -> float:
     return 1.0 if (low > -INF and old_low == -INF) or (high < INF and old_high == INF) else 0.0
 
 
-@inlined
+@portable_inline
 def _meets(x: Interval, y: Interval) -> bool:
     return not larger(x[0], y[0]) > smaller(x[1], y[1])
 
 
-@inlined
+@portable_inline
 def _between(a: float, b: float) -> float:
     """A midpoint that finds the right order of magnitude first."""
     if smaller(a, b) < 0.0 < larger(a, b):
@@ -140,19 +142,19 @@ def _preimage(code: int, x: Interval, target: Interval, p: float) -> Interval:
         slope = derivative_ranges(code, x, p)[0]
         if slope[0] < 0.0 < slope[1]:
             return x
-    form = shape(code, x[0], x[1], p)
-    if form[0] > form[1]:  # a pole
+    form = Shape(*shape(code, x[0], x[1], p))
+    if form.low > form.high:  # a pole
         return x
-    low, high = larger(x[0], form[0]), smaller(x[1], form[1])
+    low, high = larger(x[0], form.low), smaller(x[1], form.high)
     if low > high:
         return low, high
-    has_turn = low < form[4] < high
-    left = _shaved(code, low, form[4] if has_turn else high, target, p)
-    right = _shaved(code, high, form[4] if has_turn else low, target, p)
+    has_turn = low < form.extremum < high
+    left = _shaved(code, low, form.extremum if has_turn else high, target, p)
+    right = _shaved(code, high, form.extremum if has_turn else low, target, p)
     if has_turn and left != left:
-        left = _shaved(code, form[4], high, target, p)
+        left = _shaved(code, form.extremum, high, target, p)
     if has_turn and right != right:
-        right = _shaved(code, form[4], low, target, p)
+        right = _shaved(code, form.extremum, low, target, p)
     return (left, right) if left == left and right == right else (INF, -INF)
 
 
@@ -172,7 +174,7 @@ def _factor(product: Interval, other: Interval, own: Interval) -> Interval:
 
 
 @portable
-def _narrow_terms(graph: Graph, k: int, bounds: Floats, whole: Ints) -> float:
+def _narrow_terms(graph: Graph, k: int, bounds: Floats, is_integer: Ints) -> float:
     low = high = low_size = high_size = 0.0
     low_infinities = high_infinities = 0
     first, end = graph.start[k], graph.start[k + 1]
@@ -204,17 +206,17 @@ def _narrow_terms(graph: Graph, k: int, bounds: Floats, whole: Ints) -> float:
                 if weight > 0.0
                 else (ceiling / weight, floor_ / weight)
             )
-            progress = larger(progress, restrict(bounds, whole, a, _widened(ends)))
+            progress = larger(progress, restrict(bounds, is_integer, a, _widened(ends)))
     return progress
 
 
 @portable
-def _narrow_operands(graph: Graph, k: int, bounds: Floats, whole: Ints) -> float:
+def _narrow_operands(graph: Graph, k: int, bounds: Floats, is_integer: Ints) -> float:
     code, (a, b, c) = graph.code[k], operands_of(graph, k)
     value, x, y = _widened(at(bounds, k)), at(bounds, a), at(bounds, b)
     if code in STAIRS:
         x = stair_preimage(code, at(bounds, k), graph.parameter[k])
-        x = (-floor(-x[0]), floor(x[1])) if whole[a] else x
+        x = (-floor(-x[0]), floor(x[1])) if is_integer[a] else x
     elif code in (MUL, JOINT_MUL):
         x = _factor(value, y, x)
         y = _factor(value, (larger(x[0], bounds[a, 0]), smaller(x[1], bounds[a, 1])), y)
@@ -236,14 +238,14 @@ def _narrow_operands(graph: Graph, k: int, bounds: Floats, whole: Ints) -> float
         x, y = (value[0], INF), (value[0], INF)
     elif code == _LMTD:
         x, y = (TINY, INF), (TINY, INF)
-    elif code == POWER_OF_TWO:  # A base of 0 needs an exponent of at least 0.
+    elif code == VARIABLE_POWER:  # A base of 0 needs an exponent of at least 0.
         x, y = (TINY if y[1] < 0.0 else 0.0, INF), ((0.0, INF) if x[1] <= 0.0 else y)
     else:
         x = _preimage(code, x, value, graph.parameter[k])
     if not counts(graph, k, bounds):
         is_defined = _meets(x, at(bounds, a)) and _meets(y, at(bounds, b))
-        return 0.0 if is_defined else restrict(bounds, whole, graph.guard[k], NONE)
-    return larger(restrict(bounds, whole, a, x), restrict(bounds, whole, b, y))
+        return 0.0 if is_defined else restrict(bounds, is_integer, graph.guard[k], NONE)
+    return larger(restrict(bounds, is_integer, a, x), restrict(bounds, is_integer, b, y))
 
 
 @portable
@@ -282,7 +284,7 @@ def _unwidened_range(graph: Graph, k: int, bounds: Floats, exact: Floats) -> Int
     return (larger(value[0], own[0]), smaller(value[1], own[1])) if _meets(value, own) else value
 
 
-def _propagate(graph: Graph, bounds: Floats, whole: Ints, rounds: int) -> int:
+def _propagate(graph: Graph, bounds: Floats, is_integer: Ints, rounds: int) -> int:
     """Narrow the ranges of all nodes in place. `whole` marks those that take whole numbers.
 
     No LINEAR node may have the same operand twice.
@@ -295,17 +297,17 @@ def _propagate(graph: Graph, bounds: Floats, whole: Ints, rounds: int) -> int:
             value = at(bounds, k) if k < graph.variables else _range_with_slack(graph, k, bounds)
             if graph.code[k] in STAIRS:
                 value = node_range(graph, k, exact)
-            if restrict(bounds, whole, k, value) > 1.0:
+            if restrict(bounds, is_integer, k, value) > 1.0:
                 guard = graph.guard[k]  # The two sides of a pole continue it differently.
-                if guard == NO_GUARD or restrict(bounds, whole, guard, NONE) > 1.0:
+                if guard == NO_GUARD or restrict(bounds, is_integer, guard, NONE) > 1.0:
                     return EMPTY
             if k < jumping:
                 exact[k, 0], exact[k, 1] = _unwidened_range(graph, k, bounds, exact)
         for k in range(nodes - 1, graph.variables - 1, -1):
             if graph.code[k] == LINEAR:
-                progress = larger(progress, _narrow_terms(graph, k, bounds, whole))
+                progress = larger(progress, _narrow_terms(graph, k, bounds, is_integer))
             elif graph.start[k] < graph.start[k + 1]:
-                progress = larger(progress, _narrow_operands(graph, k, bounds, whole))
+                progress = larger(progress, _narrow_operands(graph, k, bounds, is_integer))
             if progress > 1.0:
                 return EMPTY
         if progress < _PROGRESS:
@@ -313,5 +315,5 @@ def _propagate(graph: Graph, bounds: Floats, whole: Ints, rounds: int) -> int:
     return SETTLED
 
 
-PROPAGATE = Kernel(_propagate)
+PROPAGATE = Kernel(_propagate, "operations-propagate")
 propagate = _propagate

@@ -18,7 +18,8 @@ _KEEP_INFINITY = {LINEAR} | {
         arithmetic.mul, arithmetic.divide_by, arithmetic.square, curves.absolute, curves.sqrt,
         curves.cbrt, curves.log, curves.log2, curves.log10, curves.log1p, curves.xlogx, curves.sin,
         curves.cos, curves.tan, curves.asin, curves.acos, curves.sinh, curves.cosh, curves.asinh,
-        curves.acosh, curves.atanh, pairs.hypot, discontinuous.round_down, discontinuous.round_up, discontinuous.round_even,
+        curves.acosh, curves.atanh, pairs.hypot, discontinuous.round_down,
+        discontinuous.round_up, discontinuous.round_even,
     )
 }  # fmt: skip
 

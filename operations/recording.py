@@ -6,21 +6,22 @@ import functools
 import math
 import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 from ..runtime import scalars
-from ..runtime.cells.snapshots import settling
 from ..runtime.cells.values import Value, number
 from ..runtime.errors import BackendError, Place
 from ..runtime.places import GENERATED, quoted_place
-from ..runtime.program import Program, Shape, located_errors, sweep
+from ..runtime.program import Program, trace
 from ..runtime.rules import discontinuous, pairs
 from ..runtime.rules.planes import EVERYTHING
 from ..runtime.rules.registry import Rule
-from ..runtime.tapes import SOMETIMES, Floats, OnNan, OverBudget, Tape
-from .graph import LINEAR, NO_GUARD, ListBuilder, Operations
+from ..runtime.tapes import SOMETIMES, Floats, OnNan, OverBudget, Shape, Tape
+from .graph import NO_GUARD, ListBuilder, Operations
+from .simplifying import with_long_sums
 
 MAX_OPERATIONS = 1_000_000
+Recording = TypeVar("Recording", bound="Recorder")
 
 
 class Recorder(Tape):
@@ -62,7 +63,7 @@ class Recorder(Tape):
             known.append(node.gives_nan or any(known[k] for k in node.operands))
         return bool(known[x.link])
 
-    def total(self, operands: Sequence[Any]) -> Value:
+    def sum(self, operands: Sequence[Any]) -> Value:
         self.count(len(operands))
         terms = [(self.node(x), 1.0) for x in operands]
         return Value(EVERYTHING, self.builder.linear(terms, self.place()))
@@ -105,17 +106,19 @@ class Recorder(Tape):
         self.builder.rule(rule.code, [elsewhere], 1.0, place=self.place(True))
 
 
-@settling
+def _started(recorder: Recording) -> tuple[Recording, list[Value]]:
+    return recorder, [Value(EVERYTHING, k) for k in range(recorder.builder.variables)]
+
+
 def record(
     program: Program, shapes: Sequence[Shape], constants: Sequence[Any], every_place: bool = False
 ) -> tuple[Operations, Shape]:
     """The list of a program at these shapes and constants, and the shape of its outputs."""
     size = sum(map(math.prod, shapes))
     try:
-        recorder = Recorder(size, every_place)
-        inputs = [Value(EVERYTHING, k) for k in range(size)]
-        with located_errors():
-            outputs, shape = sweep(program, program.tangent, recorder, inputs, shapes, constants)
+        recorder, outputs, shape = trace(
+            program, lambda: _started(Recorder(size, every_place)), shapes, constants
+        )
     except OverBudget:
         raise BackendError(
             f"the function is too large to record: the limit is {MAX_OPERATIONS:,} operations. "
@@ -147,48 +150,15 @@ class _ConditionRecorder(Recorder):
             self.conditions[self.guards[-1]] = None
 
 
-@settling
 def conditions(
     program: Program, shapes: Sequence[Shape], constants: Sequence[Any], budget: int
 ) -> Operations:
     """A list whose outputs are the program's comparisons, and whether each arm is taken."""
     size = sum(map(math.prod, shapes))
     try:
-        recorder = _ConditionRecorder(size, budget)
-        inputs = [Value(EVERYTHING, k) for k in range(size)]
-        with located_errors():
-            sweep(program, program.tangent, recorder, inputs, shapes, constants)
+        recorder = trace(
+            program, lambda: _started(_ConditionRecorder(size, budget)), shapes, constants
+        )[0]
     except OverBudget:
         raise BackendError("the function is too large to search its arms") from None
     return recorder.builder.finish(list(recorder.conditions), keep_domains=False)
-
-
-def with_long_sums(source: Operations) -> Operations:
-    """Join sums that continue one another. Each is still rounded as the user's code rounds it."""
-    uses, builder = source.uses(), ListBuilder(source.variables)
-    new: dict[int, int] = {k: k for k in range(source.variables)}
-    waiting: dict[int, list[tuple[int, float]]] = {}
-
-    def settled(k: int) -> int:
-        if k in waiting:
-            new[k] = builder.linear(waiting.pop(k))
-        return new[k]
-
-    for k in range(source.variables, len(source.nodes)):
-        node = source.nodes[k]
-        if node.code != LINEAR:
-            for operand in node.sources:
-                settled(operand)
-            new[k] = builder.copy(source, k, new)
-            continue
-        terms: list[tuple[int, float]] = []
-        for operand, weight in zip(node.operands, node.weights):
-            inner = waiting.get(operand) if uses[operand] == 1 else None
-            if inner is not None and not terms and weight == 1.0:
-                terms = waiting.pop(operand)
-            elif inner is not None and len(inner) == 1 and abs(weight) == 1.0:
-                terms.append((inner[0][0], weight * inner[0][1]))
-            else:
-                terms.append((settled(operand), weight))
-        waiting[k] = terms
-    return builder.finish([settled(k) for k in source.outputs])

@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from ..runtime.markers import borrowing, borrowing_inline
+from ..runtime.overflow import give_way
 from ..runtime.rules import arithmetic, curves
 from ..runtime.rules.arithmetic import (
     are_positive,
@@ -20,7 +22,7 @@ from ..runtime.rules.arithmetic import (
     scaled,
     signed_quotient,
 )
-from ..runtime.rules.floats import INF, inlined, portable
+from ..runtime.rules.floats import INF
 from ..runtime.rules.planes import Binary, Relaxation, Unary, chain, constant
 from . import dispatch
 from .graph import CONSTANT, LINEAR, NO_GUARD, Floats, Graph, Ints
@@ -36,18 +38,10 @@ FINE, BAD_BOX = -1, -2
 _Places = tuple[int, int, int, int]
 
 
-@inlined
+@borrowing_inline
 def _is_no_box(variable: Relaxation) -> bool:
     low, high, at, _ = variable
     return not (low <= at) & (at <= high) & (abs(at) < INF)
-
-
-@portable
-def _is_finite(numbers: Floats) -> bool:
-    for number in numbers:
-        if not abs(number) < INF:
-            return False
-    return True
 
 
 class Sweeps:
@@ -56,19 +50,19 @@ class Sweeps:
     def __init__(self, lanes: int) -> None:
         self.lanes = lanes
 
-        @inlined
+        @borrowing_inline
         def get(rows: Floats, k: int, lane: int) -> Relaxation:
             at = np.uint64(4 * lanes * k + lane)  # unsigned, so that no wrap-around is checked
             step = np.uint64(lanes)
             return rows[at], rows[at + step], rows[at + step + step], rows[at + step + step + step]
 
-        @inlined
+        @borrowing_inline
         def put(rows: Floats, k: int, lane: int, value: Relaxation) -> None:
             at, step = np.uint64(4 * lanes * k + lane), np.uint64(lanes)
             rows[at], rows[at + step] = value[0], value[1]
             rows[at + step + step], rows[at + step + step + step] = value[2], value[3]
 
-        @inlined
+        @borrowing_inline
         def add(rows: Floats, k: int, lane: int, share: Relaxation) -> None:
             old = get(rows, k, lane)
             put(
@@ -81,7 +75,7 @@ class Sweeps:
         # LLVM vectorises a loop only if it can cheaply prove that its loads and stores do not
         # overlap. So each loop is a function of its own, which reads and writes the same
         # workspace through two different arguments.
-        apart = inlined if lanes == 1 else portable
+        apart = borrowing_inline if lanes == 1 else borrowing
 
         def binary_across_lanes(rule: Callable[[Relaxation, Relaxation, float], Binary]) -> Any:
             @apart
@@ -141,7 +135,7 @@ class Sweeps:
             for lane in range(count):
                 add(bars, a, lane, chain(get(later, k, lane), fixed))
 
-        @portable
+        @borrowing
         def forward(
             graph: Graph,
             first: int,
@@ -210,7 +204,7 @@ class Sweeps:
                         if guard[k] == NO_GUARD or get(values, guard[k], lane)[0] > 0.0:
                             failures[lane] = k
 
-        @portable
+        @borrowing
         def reverse(graph: Graph, output: int, count: int, slopes: Floats, bars: Floats) -> None:
             """The four adjoints of every node, for one output."""
             codes, start, operand, weight, _, _, _, variables = graph
@@ -225,7 +219,7 @@ class Sweeps:
                     else:
                         pull(bars, bars, slopes, operand[edge], k, edge, count)
 
-        @portable
+        @borrowing
         def tangent(graph: Graph, variable: int, count: int, slopes: Floats, dots: Floats) -> None:
             """Forward mode in two variables: rows (d cv, d cc), with a column for each."""
             codes, start, operand, weight, _, _, _, variables = graph
@@ -242,7 +236,7 @@ class Sweeps:
                         local = fixed if codes[k] == LINEAR else get(slopes, edge, lane)
                         add(dots, k, lane, chain(local, get(dots, operand[edge], lane)))
 
-        @portable
+        @borrowing
         def load(
             points: Floats, lowers: Floats, uppers: Floats, values: Floats, failures: Ints
         ) -> None:
@@ -259,7 +253,7 @@ class Sweeps:
                     if _is_no_box(get(values, k, lane)):
                         failures[lane] = BAD_BOX
 
-        @portable
+        @borrowing
         def harvest(
             graph: Graph, adjoint: bool, values: Floats, slopes: Floats, bars: Floats, rows: Any
         ) -> None:
@@ -287,12 +281,10 @@ class Sweeps:
             for lane in range(count):
                 for j in range(len(outputs)):
                     value = get(values, outputs[j], lane)
-                    for side in range(2):
-                        rows[lane, j, side], rows[lane, j, 2 + side] = value[side], value[2 + side]
-                        slope = rows[lane, j, 4 + side * size : 4 + (side + 1) * size]
-                        if overflows and not _is_finite(slope):
-                            rows[lane, j, 2 + side] = value[side]
-                            slope[:] = 0.0
+                    for field in range(4):
+                        rows[lane, j, field] = value[field]
+                    if overflows:
+                        give_way(rows[lane, j])
 
         def relax_boxes(
             graph: Graph,
@@ -325,7 +317,7 @@ class Sweeps:
         self.get, self.put, self.load, self.harvest = get, put, load, harvest
         self.forward: Callable[..., None] = forward
         self.reverse: Callable[..., None] = reverse
-        self.kernel = Kernel(relax_boxes, str(lanes))
+        self.kernel = Kernel(relax_boxes, f"operations-relax_boxes{lanes}")
 
 
 SINGLE, BATCHED = Sweeps(1), Sweeps(LANES)

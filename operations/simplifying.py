@@ -208,6 +208,37 @@ class _ForSolving(Collector):
         return builder.rule(arithmetic.square.code if a == b else MUL, sorted({a, b}))
 
 
+def with_long_sums(source: Operations) -> Operations:
+    """Join sums that continue one another. Each is still rounded as the user's code rounds it."""
+    uses, builder = source.uses(), ListBuilder(source.variables)
+    new: dict[int, int] = {k: k for k in range(source.variables)}
+    waiting: dict[int, list[tuple[int, float]]] = {}
+
+    def written(k: int) -> int:
+        if k in waiting:
+            new[k] = builder.linear(waiting.pop(k))
+        return new[k]
+
+    for k in range(source.variables, len(source.nodes)):
+        node = source.nodes[k]
+        if node.code != LINEAR:
+            for operand in node.sources:
+                written(operand)
+            new[k] = builder.copy(source, k, new)
+            continue
+        terms: list[tuple[int, float]] = []
+        for operand, weight in zip(node.operands, node.weights):
+            inner = waiting.get(operand) if uses[operand] == 1 else None
+            if inner is not None and not terms and weight == 1.0:
+                terms = waiting.pop(operand)
+            elif inner is not None and len(inner) == 1 and abs(weight) == 1.0:
+                terms.append((inner[0][0], weight * inner[0][1]))
+            else:
+                terms.append((written(operand), weight))
+        waiting[k] = terms
+    return builder.finish([written(k) for k in source.outputs])
+
+
 def collected(source: Operations) -> Operations:
     """The list with every sum multiplied out and each of its terms listed once."""
     return Collector(source).run()

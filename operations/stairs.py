@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..runtime.markers import portable, portable_inline
 from ..runtime.rules import arithmetic, curves, discontinuous, pairs
-from ..runtime.rules.floats import INF, floor, inlined, portable
+from ..runtime.rules.floats import INF, floor
 from .dispatch import unary_jet
 from .graph import CONSTANT, LINEAR, Graph
 from .intervals import STAIRS, Interval
@@ -49,7 +50,7 @@ def stair_preimage(code: int, target: Interval, p: float) -> Interval:
     return _first_reaching(code, target[0], 1.0, p), _first_reaching(code, target[1], -1.0, p)
 
 
-@inlined
+@portable_inline
 def last_stair(graph: Graph) -> int:
     k = len(graph.code) - 1
     while k >= 0 and graph.code[k] not in STAIRS:

@@ -1,6 +1,7 @@
 """The tight rules, which need the whole graph of a function.
 
-They add multivariate products and quotients, wholes, and intervals narrowed by subtangents.
+They add multivariate products and quotients, the envelopes of univariate subexpressions, and
+intervals narrowed by subtangents.
 The narrowing uses the subtangents at the box's centre, whatever the point, so the relaxations
 stay convex across points.
 """
@@ -11,22 +12,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..runtime.markers import portable
 from ..runtime.rules import arithmetic
 from ..runtime.rules.arithmetic import intersection, scaled
-from ..runtime.rules.floats import EPS, INF, portable
+from ..runtime.rules.floats import EPS, INF
 from ..runtime.rules.planes import chain
 from .derivatives import Patterns, patterns
-from .graph import CONSTANT, LINEAR, WHOLE, Floats, Graph, Ints, ListBuilder, Node, Operations
+from .graph import CONSTANT, LINEAR, UNIVARIATE, Floats, Graph, Ints, ListBuilder, Node, Operations
 from .intervals import JOINT_DIV, JOINT_MUL, SELECT
 from .kernels import Kernel
 from .relaxing import DIV, MUL, SINGLE
 from .simplifying import ONE, Collector, Terms, grouped, sum_of
-from .univariate import HULL_SIZE, Wholes, build_hulls, relax_whole, workspace
+from .univariate import HULL_SIZE, Univariates, build_hulls, relax_univariate, workspace
 
 #: Only values of at most this many variables are narrowed, which keeps the cost linear.
 NARROWED_WIDTH = 32
-#: The most operations in one whole.
-LARGEST_WHOLE = 200
+#: The most operations in one univariate subexpression.
+LARGEST_UNIVARIATE = 200
 _get, _put, _load, _forward, _harvest = (
     SINGLE.get,
     SINGLE.put,
@@ -38,7 +40,7 @@ _get, _put, _load, _forward, _harvest = (
 
 class Tight(NamedTuple):
     operations: Operations
-    wholes: Wholes
+    univariates: Univariates
     patterns: Patterns
 
 
@@ -82,7 +84,7 @@ class _Grouper(Collector):
 def _members(nodes: Any, root: int, base: int) -> list[int] | None:
     """The nodes from a base to a root, if relaxing them as a whole can gain anything."""
     found, pending = {base, root}, [root]
-    while pending and len(found) <= LARGEST_WHOLE:
+    while pending and len(found) <= LARGEST_UNIVARIATE:
         fresh = set(nodes[pending.pop()].operands) - found
         found |= fresh
         pending += fresh
@@ -104,24 +106,31 @@ def tightened(classic: Operations) -> Tight:
     for k, node in enumerate(source.nodes):
         roots.update(operand for operand in node.operands if bases[operand] != bases[k])
     builder, plain = ListBuilder(source.variables), list(range(source.variables))
-    best = list(plain)  # a node, or the whole that wraps it
+    best = list(plain)  # a node, or the univariate node that wraps it
     for k in range(source.variables, len(source.nodes)):
         node, builder.place = source.nodes[k], source.places.get(k)
         operands = tuple((plain if bases[j] == bases[k] else best)[j] for j in node.operands)
         code = {MUL: JOINT_MUL, DIV: JOINT_DIV}.get(node.code, node.code)
         guard = plain[node.guard] if node.guard >= 0 else node.guard
         plain.append(builder.add(node._replace(code=code, operands=operands, guard=guard)))
-        is_whole = k in roots and bases[k] not in (k, ONE) and _members(source.nodes, k, bases[k])
-        best.append(builder.add(Node(WHOLE, (plain[k], plain[bases[k]]))) if is_whole else plain[k])
+        is_univariate = (
+            k in roots and bases[k] not in (k, ONE) and _members(source.nodes, k, bases[k])
+        )
+        best.append(
+            builder.add(Node(UNIVARIATE, (plain[k], plain[bases[k]])))
+            if is_univariate
+            else plain[k]
+        )
     result = builder.finish([best[k] for k in source.outputs])
     members = [
-        _members(result.nodes, *n.operands) or [] if n.code == WHOLE else [] for n in result.nodes
+        _members(result.nodes, *n.operands) or [] if n.code == UNIVARIATE else []
+        for n in result.nodes
     ]
     start = np.cumsum([0, *map(len, members)], dtype=np.int64)
     sparsity = patterns(result, NARROWED_WIDTH)
     assert sparsity is not None
     return Tight(
-        result, Wholes(start, np.array([k for m in members for k in m], np.int64)), sparsity
+        result, Univariates(start, np.array([k for m in members for k in m], np.int64)), sparsity
     )
 
 
@@ -163,7 +172,7 @@ def _narrow(
 
 def _relax_tightly(
     graph: Graph,
-    wholes: Wholes,
+    univariates: Univariates,
     sparsity: Patterns,
     adjoint: bool,
     points: Floats,
@@ -178,7 +187,7 @@ def _relax_tightly(
         np.empty(4 * nodes),
         np.empty(4 * len(graph.operand)),
     )
-    hulls = np.empty((np.sum(graph.code == WHOLE), 2, HULL_SIZE, 2))
+    hulls = np.empty((np.sum(graph.code == UNIVARIATE), 2, HULL_SIZE, 2))
     dots, dense, limits = (
         np.ones((len(sparsity.variable), 2)),
         np.zeros((size, 2)),
@@ -201,24 +210,24 @@ def _relax_tightly(
             _load(
                 centre if at_centre else points[box : box + 1].copy(), lower, upper, values, failure
             )
-            whole = 0
+            univariate = 0
             for k in range(size, nodes):
-                if graph.code[k] == WHOLE:
+                if graph.code[k] == UNIVARIATE:
                     edge, members = (
                         graph.start[k],
-                        wholes.node[wholes.start[k] : wholes.start[k + 1]],
+                        univariates.node[univariates.start[k] : univariates.start[k + 1]],
                     )
                     x = _get(values, members[0], 0)
                     if at_centre:
-                        build_hulls(graph, members, x[0], x[1], hulls[whole], work)
-                    own, by_base = relax_whole(
-                        graph, members, x, affine[members[0]], hulls[whole], work
+                        build_hulls(graph, members, x[0], x[1], hulls[univariate], work)
+                    own, by_base = relax_univariate(
+                        graph, members, x, affine[members[0]], hulls[univariate], work
                     )
                     value, by_root, by_own = intersection(_get(values, members[-1], 0), own, 0.0)
                     _put(values, k, 0, value)
                     _put(slopes, edge, 0, by_root)
                     _put(slopes, edge + 1, 0, chain(by_own, by_base))
-                    whole += 1
+                    univariate += 1
                 else:
                     _forward(graph, k, k + 1, 1, values, slopes, failure)
                 if at_centre:
@@ -231,4 +240,4 @@ def _relax_tightly(
     return values, slopes
 
 
-TIGHT = Kernel(_relax_tightly)
+TIGHT = Kernel(_relax_tightly, "operations-relax_tightly")

@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..runtime.markers import portable, portable_inline
 from ..runtime.rules.envelopes import Line, compose
-from ..runtime.rules.floats import EPS, INF, inlined, larger, portable, smaller
+from ..runtime.rules.floats import EPS, INF, larger, smaller
 from ..runtime.rules.planes import EVERYTHING, ZERO, Relaxation, Unary
 from .dispatch import binary_jet, unary_jet
 from .graph import CONSTANT, LINEAR, Floats, Graph, Ints
@@ -25,11 +26,11 @@ from .intervals import (
     at,
     derivative_ranges,
     divided,
+    interval_add,
     multiply,
     node_range,
     operands_of,
     partial_ranges,
-    total,
 )
 
 PIECES = 24
@@ -37,14 +38,14 @@ PIECES = 24
 HULL_SIZE = 3 * PIECES + 3
 
 
-class Wholes(NamedTuple):
-    """For each whole, its nodes in order: the value it depends on first, and its root last."""
+class Univariates(NamedTuple):
+    """For each, its nodes in order: the value it depends on first, and its root last."""
 
     start: Ints
     node: Ints
 
 
-@inlined
+@portable_inline
 def _squared(x: Interval) -> Interval:
     nearest = larger(x[0], smaller(x[1], 0.0))
     return nearest * nearest, larger(x[0] * x[0], x[1] * x[1])
@@ -94,24 +95,28 @@ def _enclosures(
         if code in (CONSTANT, LINEAR):
             for edge in range(graph.start[k], graph.start[k + 1]):
                 a, weight = graph.operand[edge], (graph.weight[edge], graph.weight[edge])
-                first = total(first, multiply(weight, at(firsts, a)))
-                second = total(second, multiply(weight, at(seconds, a)))
+                first = interval_add(first, multiply(weight, at(firsts, a)))
+                second = interval_add(second, multiply(weight, at(seconds, a)))
         elif graph.start[k + 1] - graph.start[k] == 1:
             a = graph.operand[graph.start[k]]
             slope, bend = derivative_ranges(code, at(ranges, a), graph.parameter[k])
             first = multiply(slope, at(firsts, a))
-            second = total(multiply(bend, _squared(at(firsts, a))), multiply(slope, at(seconds, a)))
+            second = interval_add(
+                multiply(bend, _squared(at(firsts, a))), multiply(slope, at(seconds, a))
+            )
         else:
             a, b, _ = operands_of(graph, k)
             by_a, by_b, _ = partial_ranges(
                 code, 2, at(ranges, a), at(ranges, b), value, graph.parameter[k]
             )
-            first = total(multiply(by_a, at(firsts, a)), multiply(by_b, at(firsts, b)))
-            second = total(multiply(by_a, at(seconds, a)), multiply(by_b, at(seconds, b)))
+            first = interval_add(multiply(by_a, at(firsts, a)), multiply(by_b, at(firsts, b)))
+            second = interval_add(multiply(by_a, at(seconds, a)), multiply(by_b, at(seconds, b)))
             if code == JOINT_MUL:
-                second = total(second, multiply((2.0, 2.0), multiply(at(firsts, a), at(firsts, b))))
+                second = interval_add(
+                    second, multiply((2.0, 2.0), multiply(at(firsts, a), at(firsts, b)))
+                )
             elif code == JOINT_DIV:
-                second = total(
+                second = interval_add(
                     second,
                     divided(multiply((-2.0, -2.0), multiply(first, at(firsts, b))), at(ranges, b)),
                 )
@@ -123,7 +128,7 @@ def _enclosures(
     return at(ranges, nodes[-1]), at(firsts, nodes[-1]), at(seconds, nodes[-1])
 
 
-@inlined
+@portable_inline
 def _add_point(hull: Floats, t: float, value: float) -> None:
     """One step of the monotone chain that builds a lower hull. Row 0 holds the count."""
     count = int(hull[0, 0])
@@ -214,7 +219,7 @@ def _support(
 
 
 @portable
-def relax_whole(
+def relax_univariate(
     graph: Graph, nodes: Ints, x: Relaxation, exact: bool, hulls: Floats, work: Floats
 ) -> Unary:
     """`exact` says that the value is affine in the variables, so that its cv is its cc."""
@@ -227,6 +232,6 @@ def relax_whole(
     return compose(x, least, most, below, above)
 
 
-@inlined
+@portable_inline
 def workspace(nodes: int) -> Floats:
     return np.empty((3, nodes, 2))

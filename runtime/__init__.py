@@ -1,4 +1,4 @@
 """Private: the rules, and what a generated module needs in order to run."""
 
 #: The format of the modules that this release generates.
-FORMAT = 1
+FORMAT = 2

@@ -1,7 +1,7 @@
-"""Loops whose body the reverse sweep recomputes, one segment of trips at a time.
+"""Loops whose trips the reverse sweep runs again, one segment at a time.
 
-The transformer makes the body a function `body(tape, item, *state, *captured)` that returns
-the new state. Only the state at the start of each segment is kept.
+The transformer makes a segment a sweep of its own, which takes the loop's state and returns it.
+Only the state at the start of each segment is kept.
 """
 
 from __future__ import annotations
@@ -12,18 +12,24 @@ from typing import Any
 
 import numpy as np
 
-from .cells.values import Value
 from .errors import UnsupportedCode
-from .rules.floats import inlined
-from .tapes import AdjointTape, Tape
+from .markers import portable
+from .registers.values import McCormickArray
+from .tapes import AdjointTape, current
 
 IRREPRODUCIBLE = "the body of a checkpointed loop gave another result when it was recomputed"
 
 
-@inlined
-def segment_length(trips: int, state_size: int, body_size: int) -> int:
-    """The length at which the saved states and one recomputed segment take equal memory."""
-    return max(1, int(math.sqrt(trips * (state_size + 1.0) / (body_size + 1.0))))
+@portable
+def segment_length(trips: int, weight: int) -> int:
+    """The saved states and one segment take about equal memory, if a trip saves `weight` states."""
+    return max(1, int(math.sqrt(trips / weight)))
+
+
+def segments(items: Any, weight: int = 1) -> list[Sequence[Any]]:
+    sequence = items if isinstance(items, range) else list(items)
+    length = segment_length(len(sequence), weight)
+    return [sequence[start : start + length] for start in range(0, len(sequence), length)]
 
 
 def frozen(thing: Any) -> Any:
@@ -35,68 +41,34 @@ def frozen(thing: Any) -> Any:
     return thing.copy() if isinstance(thing, np.ndarray) else thing
 
 
-def _leaves(thing: Any) -> list[Any]:
-    if isinstance(thing, list | tuple | dict):
-        items = thing.values() if isinstance(thing, dict) else thing
-        return [leaf for item in items for leaf in _leaves(item)]
-    return list(thing.flat) if isinstance(thing, np.ndarray) else [thing]
+def _digest(thing: Any) -> int:
+    if isinstance(thing, list | tuple | dict | np.ndarray):
+        items = thing.values() if isinstance(thing, dict) else getattr(thing, "flat", thing)
+        return hash(tuple(map(_digest, items)))
+    if type(thing) is McCormickArray:
+        return hash(thing.data.tobytes())
+    return hash((repr(thing), getattr(thing, "identity", None)))
 
 
 def checkpointed(
-    tape: Tape,
-    items: Any,
-    body: Callable[..., Any],
-    reverse_body: Callable[..., Any],
-    state: tuple[Any, ...],
-    captured: tuple[Any, ...],
-) -> tuple[Any, ...]:
-    """Run the loop and return its final state."""
+    sweep: Callable[..., Any], segment: Any, state: tuple[Any, ...], captured: tuple[Any, ...]
+) -> Any:
+    """`sweep(segment, *state, *captured)`, with a pullback that runs it again."""
+    tape = current()
     if not isinstance(tape, AdjointTape):
-        for item in items:
-            state = body(tape, item, *state, *captured)
-            tape.marks.clear()
-        return state
-    sequence: Sequence[Any] = items if isinstance(items, range) else list(items)
-    marks, edges = len(tape.marks), len(tape.edges)
-    states, starts, length = [frozen(state)], [0], 1
-    while starts[-1] < len(sequence):
-        for item in sequence[starts[-1] : starts[-1] + length]:
-            state = body(tape, item, *state, *captured)
-        starts.append(min(starts[-1] + length, len(sequence)))
-        states.append(frozen(state))
-        if len(starts) == 2:
-            length = segment_length(len(sequence), len(_leaves(state)), len(tape.edges) - edges)
-        del tape.marks[marks:], tape.edges[edges:]
+        return sweep(segment, *state, *captured)
+    start, saved = tape.mark(), frozen(state)
+    result = sweep(segment, *state, *captured)[0]
+    tape.forget(start)
+    expected = _digest(result)
 
-    arms = list(tape.arms)
+    def pullback(*bars: Any) -> Any:
+        with tape.replaying(start):
+            again, inner = sweep(segment, *frozen(saved), *captured)
+            if _digest(again) != expected:
+                advice = "Draw random numbers before the loop, and keep no hidden state in it."
+                raise UnsupportedCode(IRREPRODUCIBLE, advice)
+            tape.cursor = len(tape.edges)
+            return inner(*bars)
 
-    def reverse() -> None:
-        outer, tape.arms = tape.arms, arms  # A trip needs the guards that it first ran under.
-        for k in range(len(states) - 2, -1, -1):
-            again = frozen(states[k])
-            for item in sequence[starts[k] : starts[k + 1]]:
-                again = body(tape, item, *again, *captured)
-            _hand_over(_leaves(states[k + 1]), _leaves(again))
-            for _ in range(starts[k], starts[k + 1]):
-                reverse_body(tape)
-        tape.arms = outer
-
-    tape.marks.append(reverse)
-    return state
-
-
-def _hand_over(saved: list[Any], recomputed: list[Any]) -> None:
-    """Move the adjoints of a segment's saved results to their recomputed twins."""
-    if [repr(x) for x in saved] != [repr(x) for x in recomputed]:
-        raise UnsupportedCode(
-            IRREPRODUCIBLE, "Draw random numbers before the loop, and keep no hidden state in it."
-        )
-    for old, new in zip(saved, recomputed):
-        if type(old) is Value and old.link is not new.link:
-            new.link[:] = [a + b for a, b in zip(new.link, old.link)]
-            old.link[:] = 0.0, 0.0, 0.0, 0.0
-
-
-def pull_back_call(tape: Tape) -> None:
-    """Reverse a checkpointed loop, or a call whose callee was only known when it ran."""
-    tape.marks.pop()()
+    return result, pullback

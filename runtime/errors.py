@@ -72,6 +72,14 @@ class DomainError(Error, ValueError):
         return f"{self._place}: {self._reason}{self._place.excerpt()}"
 
 
+class NeedsCells(BaseException):
+    """Private: a sweep has met what registers cannot hold. No `except` of the user's takes it."""
+
+
+class Unfaithful(Exception):
+    """Private: compiled code would not compute what Python does. A subclass says why."""
+
+
 class BoxError(Error, ValueError):
     """The point or the bounds are not a box: NaN, crossed bounds, or shapes that disagree."""
 

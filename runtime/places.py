@@ -5,8 +5,11 @@ from __future__ import annotations
 import re
 import sys
 import types
+import weakref
+from typing import TypeGuard
 
 from .errors import Place
+from .markers import Function
 
 #: How generated code quotes a statement, marks one that it copied, and marks an operation
 #: on a later line of a statement.
@@ -16,6 +19,33 @@ _LATER_LINE = re.compile(r"  # line (\d+)$")
 
 #: The lines of each generated module that is in use, by the file name in its code objects.
 GENERATED: dict[str, list[str]] = {}
+
+
+#: The ids of the code of all sweeps.
+SWEEP_CODE: set[int] = set()
+
+
+def sweep(function: Function) -> Function:
+    """Mark a generated function."""
+    SWEEP_CODE.add(key := id(function.__code__))
+    weakref.finalize(function.__code__, SWEEP_CODE.discard, key)
+    return function
+
+
+def is_sweep(thing: object) -> TypeGuard[types.FunctionType]:
+    return isinstance(thing, types.FunctionType) and id(thing.__code__) in SWEEP_CODE
+
+
+def with_first_places(source: str, origin: str) -> list[str]:
+    """The lines of generated code. If its source was generated too, they quote the user's file."""
+    first, lines = {}, source.split("\n")
+    for line in reversed(GENERATED.get(origin, ())):
+        if quote := _QUOTE.fullmatch(line):
+            first[quote[3]] = f"# {quote[1]}:{quote[2]}: {quote[3]}"
+    quotes = map(_QUOTE.fullmatch, lines) if first else ()
+    return [
+        first.get(quote[3], line) if quote else line for quote, line in zip(quotes, lines)
+    ] or lines
 
 
 def quoted_place(file: str, line: int) -> Place | None:

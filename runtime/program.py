@@ -4,22 +4,38 @@ from __future__ import annotations
 
 import contextlib
 import inspect
+import itertools
 import math
 import types
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from .cells.branches import check_watched
-from .cells.snapshots import settling, tidy
+from .cells.snapshots import Unsettled, tidy
 from .cells.values import DOUBLE, FLOATS, Value, ValueArray, outputs_of, raised
-from .errors import DomainError, Error, UnsupportedCode
-from .places import place_in
-from .tapes import ALWAYS, AdjointTape, Floats, OverBudget, TangentTape, Tape, relaxation_of
+from .errors import DomainError, Error, NeedsCells, UnsupportedCode
+from .places import is_sweep, place_in
+from .registers import memory
+from .registers.derivatives import ZERO, Tangent, Zero, summed
+from .registers.helpers import zeros_like
+from .registers.values import McCormickArray, Traced, as_cells
+from .rules.planes import IDENTITY
+from .tapes import (
+    ALWAYS,
+    CURRENT,
+    AdjointTape,
+    Floats,
+    OverBudget,
+    Shape,
+    TangentTape,
+    Tape,
+    relaxation_of,
+)
 
-Shape = tuple[int, ...]
+Result = TypeVar("Result")
 _CONDITIONS = frozenset(
     "call equal greater greater_equal less less_equal not_equal sign heaviside truth "
     "max min maximum minimum fmax fmin amax amin clip".split()
@@ -27,41 +43,79 @@ _CONDITIONS = frozenset(
 
 
 @dataclass(frozen=True, eq=False)
+class Sweeps:
+    """The two generated functions of one entry point."""
+
+    forward: Callable[..., Any]
+    adjoint: Callable[..., Any]
+    #: the variables whose adjoints the pullback updates in place, and those that it takes as cells
+    indexed: Sequence[str] = ()
+    cells: Sequence[str] = ()
+    uses_registers: bool = True
+
+    def codes(self) -> list[types.CodeType]:
+        """The code of the forward mode, and of the sweeps that it calls."""
+        found = [self.forward]
+        for function in found:
+            callees = map(function.__globals__.get, function.__code__.co_names)
+            found += [callee for callee in callees if is_sweep(callee) and callee not in found]
+        return [function.__code__ for function in found]
+
+
 class Program:
-    """The three generated functions of one entry point. Each takes a tape first."""
+    """Sweeps take some things for granted, such as that `+=` acts on a number. Where a run finds
+    otherwise, or fails in any other way, the function is transformed with all its values in cells.
+    """
 
-    tangent: Callable[..., Any]
-    forward_sweep: Callable[..., Any]
-    reverse_sweep: Callable[..., Any]
-    #: all parameters after the tape, and the positions of the variables among them
-    parameters: tuple[str, ...]
-    variables: tuple[int, ...]
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        variables: Sequence[str],
+        sweeps: Callable[[], Sweeps],
+        on_cells: Callable[[], Sweeps],
+    ) -> None:
+        self.parameters = tuple(inspect.signature(function, follow_wrapped=False).parameters)
+        self.variables = tuple(variables)
+        self.sweeps, self.on_cells = sweeps, on_cells
+        #: the kinds of run that have needed cells, each with what showed that
+        self.needing_cells: dict[Hashable, str] = {}
 
-    @classmethod
-    def of(cls, function: Any, variables: Sequence[str], *sweeps: Any) -> Program:
-        parameters = tuple(inspect.signature(function, follow_wrapped=False).parameters)
-        tangent, forward_sweep, reverse_sweep = sweeps
-        positions = tuple(map(parameters.index, variables))
-        return cls(tangent, forward_sweep, reverse_sweep, parameters, positions)
+    def attempt(self, kind: Hashable, run: Callable[[Sweeps], Result]) -> Result:
+        if kind in self.needing_cells:
+            return _run_to_fixpoint(run, self.on_cells())
+        sweeps = self.sweeps()
+        try:
+            return _run_to_fixpoint(run, sweeps)
+        except (DomainError, OverBudget, MemoryError):
+            raise
+        except (Exception, NeedsCells) as error:
+            failure = error
+        try:
+            sweeps = self.on_cells()
+        except UnsupportedCode:
+            if not isinstance(failure, Error):
+                raise
+            raise failure from None
+        result = _run_to_fixpoint(run, sweeps)
+        self.needing_cells[kind] = f"{failure!r} at {place_in(failure.__traceback__)}"
+        return result
 
     def steps(self) -> int:
         """About how many steps the source has, helpers included. A loop counts once."""
-        codes = _reached(self.reverse_sweep, "_reverse_sweep")
-        return sum(len({line for _, _, line in code.co_lines()}) * 2 // 5 for code in codes)
+        return sum(
+            len({at[2] for at in code.co_lines()}) * 2 // 3 for code in self.sweeps().codes()
+        )
 
     def has_conditions(self) -> bool:
         """Whether it may compare values that depend on variables."""
-        names = {name for code in _reached(self.tangent, "_tangent") for name in code.co_names}
-        return not _CONDITIONS.isdisjoint(names)
+        return any(not _CONDITIONS.isdisjoint(code.co_names) for code in self.sweeps().codes())
 
 
-def _reached(sweep: Any, suffix: str) -> list[types.CodeType]:
-    """The code of a sweep, and of those that it calls."""
-    found = [sweep]
-    for function in found:
-        callees = [function.__globals__.get(n) for n in function.__code__.co_names if suffix in n]
-        found += [f for f in callees if isinstance(f, types.FunctionType) and f not in found]
-    return [function.__code__ for function in found]
+def _run_to_fixpoint(run: Callable[[Sweeps], Result], sweeps: Sweeps) -> Result:
+    """Run once more if the arms have filled caches."""
+    with contextlib.suppress(Unsettled):
+        return run(sweeps)
+    return run(sweeps)
 
 
 class Box(NamedTuple):
@@ -82,8 +136,9 @@ class Evaluation(NamedTuple):
 
 
 @contextlib.contextmanager
-def located_errors() -> Iterator[None]:
-    """Give the errors that a sweep raises the user's file and line."""
+def _running(tape: Tape, sweeps: Sweeps) -> Iterator[None]:
+    """Make the tape the current one, and give errors the user's file and line."""
+    token, tape.uses_registers = CURRENT.set(tape), sweeps.uses_registers
     try:
         with np.errstate(all="ignore"):
             yield
@@ -104,29 +159,22 @@ def located_errors() -> Iterator[None]:
         if place:
             error.add_note(f"at {place}{place.excerpt()}")
         raise
+    finally:
+        CURRENT.reset(token)
 
 
-def sweep(
+def _call(
     program: Program,
     function: Callable[..., Any],
     tape: Tape,
-    inputs: list[Value],
-    shapes: Sequence[Shape],
+    variables: dict[str, list[Any]],
     constants: Sequence[Any],
-) -> tuple[list[Any], Shape]:
-    """Run one forward function. `constants` has an entry for every parameter."""
-    arguments, start = list(constants), 0
-    for position, shape in zip(program.variables, shapes):
-        values = np.empty(math.prod(shape), object)
-        values[:] = own = inputs[start : start + len(values)]
-        for value in own:
-            value.types = DOUBLE if shape else FLOATS
-        arguments[position] = values.reshape(shape).view(ValueArray) if shape else own[0]
-        start += len(values)
-    tape.inputs = {id(value): value for value in inputs}
-    tape.outer, raised.refusal = [program.tangent, constants], None
+) -> tuple[Any, Any]:
+    """Call a sweep. `variables` has the arguments for each, and `constants` those for the rest."""
+    given = (variables.get(name, [value]) for name, value in zip(program.parameters, constants))
+    tape.outer, raised.refusal = [function, constants], None
     try:
-        result = function(tape, *arguments)
+        result: tuple[Any, Any] = function(*itertools.chain(*given))
     except Exception as error:
         if isinstance(error, Error | RecursionError | MemoryError | OverBudget):
             raise
@@ -144,58 +192,125 @@ def sweep(
     check_watched(tape)
     if tape.unsettled:
         raise tape.unsettled
-    return outputs_of(result)
+    return result
 
 
-def inputs_of(tape: Tape, box: Box) -> list[Value]:
-    tape.count(len(box.point))
-    rows = zip(box.lower.tolist(), box.upper.tolist(), box.point.tolist())
-    return [tape.variable((low, high, at, at), k) for k, (low, high, at) in enumerate(rows)]
+def _parts(flat: Any, shapes: Sequence[Shape]) -> Iterator[Any]:
+    """The rows of each variable, in its shape."""
+    ends = itertools.accumulate(map(math.prod, shapes))
+    for shape, end in zip(shapes, ends):
+        yield flat[end - math.prod(shape) : end].reshape(shape + flat.shape[1:])
 
 
-@settling
+def trace(
+    program: Program,
+    start: Callable[[], tuple[Result, list[Value]]],
+    shapes: Sequence[Shape],
+    constants: Sequence[Any],
+) -> tuple[Result, list[Any], Shape]:
+    """Run on a tape that sees every operation. `start` makes that tape and a cell for each input.
+
+    Returns the tape, the outputs and their shape.
+    """
+
+    def run(sweeps: Sweeps) -> tuple[Result, list[Any], Shape]:
+        own, inputs = start()
+        tape: Any = own
+        flat, variables = np.empty(len(inputs), object), {}
+        flat[:], tape.inputs = inputs, {cell.identity for cell in inputs}
+        for name, part in zip(program.variables, _parts(flat, shapes)):
+            for cell in part.flat:
+                cell.types = DOUBLE if part.shape else FLOATS
+            cells = part.view(ValueArray) if part.shape else part.item()
+            variables[name] = [cells] if name in sweeps.cells else [Traced(cells), ZERO]
+        with _running(tape, sweeps):
+            result = _call(program, sweeps.forward, tape, variables, constants)[0]
+            is_tuple = type(result) is tuple
+            return own, *outputs_of(tuple(map(as_cells, result)) if is_tuple else as_cells(result))
+
+    return program.attempt(("trace", *map(len, shapes)), run)
+
+
+def _registers(tape: Tape, box: Box) -> list[Any]:
+    size = len(box.point)
+    tape.count(size)
+    tape.inputs = range(1, size + 1)
+    rows = np.stack([box.lower, box.upper, box.point, box.point, np.arange(1.0, size + 1)], 1)
+    return [
+        McCormickArray(part[None], DOUBLE if part.ndim > 1 else FLOATS)[0]
+        for part in _parts(rows, box.shapes)
+    ]
+
+
+def _in_cells(result: Any) -> tuple[list[Any], Shape, list[memory.Slot | None]]:
+    """The outputs, their shape, and the slot of each register that the sweep has returned."""
+    pairs = list(map(memory.share, result if type(result) is tuple else [result]))
+    cells = [own for own, _ in pairs]
+    return *outputs_of(cells if type(result) is tuple else cells[0]), [slot for _, slot in pairs]
+
+
+def _forward(
+    program: Program, sweeps: Sweeps, tape: Tape, box: Box, constants: Sequence[Any]
+) -> tuple[list[Any], Floats, Shape]:
+    size, variables, registers = len(box.point), {}, _registers(tape, box)
+    seeds = np.broadcast_to(np.eye(size)[..., None], (size, size, 2))
+    for name, x, seed in zip(program.variables, registers, _parts(seeds, box.shapes)):
+        variables[name] = [x, Tangent(seed)]
+        if name in sweeps.cells:
+            cells, slot = memory.store(x)
+            memory.set_dot(slot, Tangent(seed))
+            variables[name] = [cells]
+    result, dot = _call(program, sweeps.forward, tape, variables, constants)
+    outputs, shape, slots = _in_cells(result)
+    for slot, own in zip(slots, dot if type(dot) is tuple else [dot]):
+        memory.set_dot(slot, own)
+    subgradients = np.zeros((len(outputs), 2, size))
+    for row, output in zip(subgradients, outputs):
+        if type(output) is Value and output.link is not None:
+            row[:] = output.link.T
+    return outputs, subgradients, shape
+
+
+def _adjoint(
+    program: Program, sweeps: Sweeps, tape: AdjointTape, box: Box, constants: Sequence[Any]
+) -> tuple[list[Any], Floats, Shape]:
+    registers = dict(zip(program.variables, _registers(tape, box)))
+    stored = {name: memory.store(registers[name]) for name in sweeps.cells}
+    variables = {name: [stored[name][0] if name in stored else x] for name, x in registers.items()}
+    result, pullback = _call(program, sweeps.adjoint, tape, variables, constants)
+    outputs, shape, slots = _in_cells(result)
+    ordered = [name for name in program.parameters if name in registers and name not in stored]
+    returned = [name for name in ordered if name not in sweeps.indexed]
+    subgradients = np.zeros((len(outputs), 2, len(box.point)))
+    for row, output in zip(subgradients, outputs):
+        if type(output) is not Value:
+            continue
+        tape.bars, tape.cursor = {output.identity: IDENTITY}, len(tape.edges)
+        seeds = tuple(map(memory.take_bar, slots))
+        bars = {name: zeros_like(registers[name]) for name in ordered if name in sweeps.indexed}
+        shares = pullback(seeds if type(result) is tuple else seeds[0], *bars.values())
+        bars.update(zip(returned, shares if len(returned) > 1 else [shares]))
+        bars.update({name: memory.take_bar(slot) for name, (_, slot) in stored.items()})
+        for name, part in zip(registers, _parts(row.T, box.shapes)):
+            if not isinstance(bars[name], Zero):
+                # A variable is its own cv and its own cc, so the two adjoints add up.
+                bar = summed(bars[name].data, part.shape[:-1])
+                for side in range(2):
+                    part[..., side] = bar[..., side, 0] + bar[..., side, 1]
+    return outputs, subgradients, shape
+
+
 def run(
     program: Program, mode: str, box: Box, constants: Sequence[Any], budget: float = math.inf
 ) -> tuple[Evaluation, Tape]:
     """Evaluate in the mode "forward", "adjoint" or "gradient"."""
-    size = len(box.point)
-    tape = (
-        TangentTape(size, budget) if mode == "forward" else AdjointTape(budget, mode != "adjoint")
-    )
-    function = program.tangent if mode == "forward" else program.forward_sweep
-    with located_errors():
-        inputs = inputs_of(tape, box)
-        outputs, shape = sweep(program, function, tape, inputs, box.shapes, constants)
-        subgradients = np.zeros((len(outputs), 2, size))
-        marks, edges = tape.marks, tape.edges
-        for k, output in enumerate(outputs):
-            if type(output) is not Value:
-                continue
-            if mode == "forward":
-                subgradients[k] = output.link
-                continue
-            if k:
-                _clear(inputs, edges)
-            tape.marks, tape.edges = marks.copy(), edges.copy()
-            output.link[:] = 1.0, 0.0, 0.0, 1.0
-            program.reverse_sweep(tape)
-            if tape.unclaimed:
-                raise UnsupportedCode(
-                    "a value that was taken for a constant depends on a variable",
-                    "Pass such values as arguments or return them; keep them out of outer objects.",
-                    tape.merged_at,
-                )
-            # A variable is its own cv and its own cc, so the two adjoints add up.
-            subgradients[k] = np.array([x.link for x in inputs]).reshape(size, 2, 2).sum(2).T
-            output.link[:] = 0.0, 0.0, 0.0, 0.0
-    values = np.array([relaxation_of(output) for output in outputs]).reshape(-1, 4)
-    return Evaluation(values, subgradients, shape), tape
 
+    def run_sweeps(sweeps: Sweeps) -> tuple[Evaluation, Tape]:
+        tape = TangentTape(budget) if mode == "forward" else AdjointTape(budget, mode != "adjoint")
+        differentiate: Any = _forward if mode == "forward" else _adjoint
+        with _running(tape, sweeps):
+            outputs, subgradients, shape = differentiate(program, sweeps, tape, box, constants)
+        values = np.array([relaxation_of(output) for output in outputs]).reshape(-1, 4)
+        return Evaluation(values, subgradients, shape), tape
 
-def _clear(inputs: list[Value], edges: list[Any]) -> None:
-    for result, operand, _, side in edges:
-        for value in (result, operand) if side >= 0 else (*result, *operand):
-            if type(value) is Value:
-                value.link[:] = 0.0, 0.0, 0.0, 0.0
-    for value in inputs:
-        value.link[:] = 0.0, 0.0, 0.0, 0.0
+    return program.attempt(tuple(map(len, box.shapes)), run_sweeps)

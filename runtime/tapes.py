@@ -1,24 +1,27 @@
-"""The state of one call in plain Python. Generated code passes it along as `tape`."""
+"""The state of one call in plain Python: its open arms, and the tape of the steps on cells."""
 
 from __future__ import annotations
 
+import contextlib
 import enum
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Container, Iterator, Sequence
+from contextvars import ContextVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .cells.values import Value, number
-from .errors import Place
+from .errors import NeedsCells
+from .markers import portable_inline
 from .rules.arithmetic import plus
-from .rules.floats import EPS, HUGE, inlined
-from .rules.planes import IDENTITY, Block, Relaxation, constant
+from .rules.floats import EPS, HUGE
+from .rules.planes import IDENTITY, ZERO, Block, Relaxation, chain, constant
 from .rules.registry import Rule
 
 Floats = NDArray[np.float64]
-#: result, operand, the block of slopes between them, and which operand of the step it is
-Edge = tuple[Value, Value, Block, int]
+Shape = tuple[int, ...]
+
 ALWAYS, SOMETIMES, NEVER = 0, 1, 2
 
 
@@ -49,7 +52,7 @@ def relaxation_of(x: Any) -> Relaxation:
     return x.relaxation if type(x) is Value else constant(number(x))
 
 
-@inlined
+@portable_inline
 def matrix_image(matrix: Floats, columns: Floats) -> Floats:
     """The relaxations of matrix @ x, from those of x: one row (lower, upper, cv, cc) each."""
     image = np.maximum(matrix, 0.0) @ columns
@@ -71,30 +74,31 @@ def matrix_image(matrix: Floats, columns: Floats) -> Floats:
 class Tape:
     """Applies rules, checks domains, and tracks the branches that the box leaves undecided."""
 
+    #: Whether it must see every operation, so that registers are only names for cells.
+    records = True
+
     def __init__(self, budget: float = np.inf, real: bool = False) -> None:
         #: Ordinary derivatives, at a point, in place of relaxations.
         self.real = real
         self.budget = budget
+        #: How many there have been. A new value takes this count as its identity.
         self.operations = 0
         #: For each open arm of a branch on a variable, whether the box takes it.
         self.arms: list[int] = []
-        #: For each step, where its edges start; between them, trip counts and paths taken.
-        self.marks: list[Any] = []
+        #: What the reverse sweep has to undo, of the steps on cells.
         self.edges: list[Any] = []
-        self.first_operand: Any = None
-        #: Edges that the reverse sweep has popped and not yet added to any adjoint.
-        self.unclaimed = 0
+        #: Whether the links of new cells are their slopes in the operands of a register's step.
+        self.preaccumulates = False
+        self.uses_registers = True
         #: Containers that must not change any more; see `branches.select_shared`.
         self.watched: list[Any] = []
         #: What outlives the call, and what arms have done to it; see `snapshots`.
         self.outer: list[Any] = []
         self.undecided: list[Any] = []
         self.unsettled: Exception | None = None
-        #: The last branch that put a value into a list, a dict or an object.
-        self.merged_at: Place | None = None
-        #: By their ids, the variables, and the values that are NaN in some arm.
-        self.inputs: dict[int, Value] = {}
-        self.nans: dict[int, Value] = {}
+        #: The identities of the variables, and of the values that are NaN in some arm.
+        self.inputs: Container[int] = ()
+        self.nans: set[int] = set()
         #: The magnitudes at the end of the floats that some arm gives: infinity, or the largest.
         self.extremes: set[float] = set()
         #: The relative rounding error of the shortest float that the function computes in.
@@ -104,12 +108,15 @@ class Tape:
         #: Of the step that is running. Only the solver, which goes outside domains, needs it.
         self.on_nan = OnNan.SPREADS
 
-    def variable(self, relaxation: Relaxation, index: int) -> Value:
-        raise NotImplementedError
-
     def combine(self, value: Relaxation, operands: Sequence[Any], blocks: Sequence[Block]) -> Value:
         """The new value, with its dependence on the operands."""
-        raise NotImplementedError
+        self.count(1)
+        pairs = [pair for pair in zip(operands, blocks) if type(pair[0]) is Value]
+        link = _preaccumulated(pairs) if self.preaccumulates else self._link(pairs)
+        return Value(value, link, self.operations)
+
+    def _link(self, pairs: list[tuple[Value, Block]]) -> Any:
+        return None
 
     def linear(self, matrix: Floats, operands: Sequence[Any]) -> list[Value]:
         """A constant matrix times a vector of values."""
@@ -128,7 +135,6 @@ class Tape:
             raise OverBudget
 
     def apply(self, rule: Rule, operands: Sequence[Any], parameter: float) -> Value:
-        self.count(1)
         arguments = [relaxation_of(x) for x in operands]
         if rule.inside and not rule.inside(*arguments, parameter) and not any(self.arms):
             raise rule.domain_error([(x[0], x[1]) for x in arguments], None)
@@ -140,21 +146,22 @@ class Tape:
         value, *blocks = rule.relax(*arguments, parameter)
         return self.combine(value, operands, blocks)
 
-    def total(self, operands: Sequence[Any]) -> Value:
+    def sum(self, operands: Sequence[Any]) -> Value:
         self.count(len(operands))
         value = constant(0.0)
         for x in operands:
             value = plus(value, relaxation_of(x), 0.0)[0]
         return self.combine(value, operands, [IDENTITY] * len(operands))
 
-    def _image(self, matrix: Floats, operands: Sequence[Any]) -> list[Any]:
+    def _image(self, matrix: Floats, operands: Sequence[Any]) -> list[Value]:
         self.count(len(operands) + len(matrix))
         columns = np.array([relaxation_of(x) for x in operands]).reshape(-1, 4)
-        return [tuple(row) for row in matrix_image(matrix, columns).tolist()]
+        rows = enumerate(matrix_image(matrix, columns).tolist())
+        return [Value(tuple(row), None, self.operations - k) for k, row in rows]
 
     def enter(self, conditions: Sequence[Any], holds: bool) -> None:
         """Start an arm that counts where the conditions equal `holds`."""
-        ranges = [relaxation_of(c)[:2] for c in conditions]
+        ranges = [c.relaxation[:2] if type(c) is Value else [bool(c)] * 2 for c in conditions]
         always = all(low > 0.0 if holds else high < 1.0 for low, high in ranges)
         possible = any(high > 0.0 if holds else low < 1.0 for low, high in ranges)
         self.arms.append(ALWAYS if always else SOMETIMES if possible else NEVER)
@@ -168,50 +175,138 @@ class Tape:
             raise rule.domain_error([(0.0, float(any(self.arms)))], None)
 
 
+def pulled(bar: Block, slopes: Block) -> Block:
+    """An operand's share of a result's adjoints."""
+    share = chain(bar, slopes)
+    if share[0] + share[3] == share[0] + share[3]:
+        return share
+    # NaN. A value that no output uses may have any slopes, as in an arm that np.where drops.
+    return share if any(bar) else ZERO
+
+
+def _sum(a: Block, b: Block) -> Block:
+    return a[0] + b[0], a[1] + b[1], a[2] + b[2], a[3] + b[3]
+
+
+def _preaccumulated(pairs: list[tuple[Value, Block]]) -> dict[int, Block]:
+    slopes: dict[int, Block] = {}
+    for x, block in pairs:
+        if type(x.link) is not dict:
+            raise NeedsCells
+        for position, inner in x.link.items():
+            own = block if inner is IDENTITY else pulled(block, inner)
+            slopes[position] = _sum(slopes[position], own) if position in slopes else own
+    return slopes
+
+
+def signed_product(matrix: Floats, pairs: Floats) -> Floats:
+    """matrix @ pairs, where a negative entry swaps the last axis: that of cv and cc."""
+    image = np.tensordot(np.maximum(matrix, 0.0), pairs, 1)
+    return image + np.tensordot(np.minimum(matrix, 0.0), pairs[..., ::-1], 1)
+
+
 class TangentTape(Tape):
-    """Forward mode: each value carries its two subgradients, as a 2 by n array."""
+    """Forward mode: a cell's link has a row (cv, cc) of slopes for each variable, or is None."""
 
-    def __init__(self, size: int, budget: float = np.inf) -> None:
-        super().__init__(budget)
-        self.size = size
+    records = False
 
-    def variable(self, relaxation: Relaxation, index: int) -> Value:
-        tangent = np.zeros((2, self.size))
-        tangent[:, index] = 1.0
-        return Value(relaxation, tangent)
-
-    def combine(self, value: Relaxation, operands: Sequence[Any], blocks: Sequence[Block]) -> Value:
-        tangent = np.zeros((2, self.size))
-        for x, slopes in zip(operands, blocks):
-            if type(x) is Value and any(slopes):
-                tangent += x.link if slopes is IDENTITY else np.reshape(slopes, (2, 2)) @ x.link
-        return Value(value, tangent)
+    def _link(self, pairs: list[tuple[Value, Block]]) -> Any:
+        tangent = None
+        for x, slopes in pairs:
+            if x.link is not None and any(slopes):
+                own = x.link if slopes is IDENTITY else x.link @ (slopes[::2], slopes[1::2])
+                tangent = own if tangent is None else tangent + own
+        return tangent
 
     def linear(self, matrix: Floats, operands: Sequence[Any]) -> list[Value]:
-        none = np.zeros((2, self.size))
-        tangents = np.array([x.link if type(x) is Value else none for x in operands])
-        image = np.tensordot(np.maximum(matrix, 0.0), tangents, 1)
-        image += np.tensordot(np.minimum(matrix, 0.0), tangents[:, ::-1], 1)
-        return [Value(*pair) for pair in zip(self._image(matrix, operands), image)]
+        results = self._image(matrix, operands)
+        known = [k for k, x in enumerate(operands) if type(x) is Value and x.link is not None]
+        tangents = np.array([operands[k].link for k in known])
+        for result, link in zip(
+            results, signed_product(matrix[:, known], tangents) if known else ()
+        ):
+            result.link = link
+        return results
+
+
+class Mark(NamedTuple):
+    position: int
+    operations: int
+    arms: list[int]
 
 
 class AdjointTape(Tape):
-    """Adjoint mode: saves the local slopes. Each value carries its four adjoints.
+    """Adjoint mode: saves the slopes of the steps on cells, and has their adjoints by identity.
 
-    They are d cv/d v.cv, d cv/d v.cc, d cc/d v.cv and d cc/d v.cc, of the output's cv and cc.
+    The reverse sweep undoes these steps when it asks for the adjoint of an earlier store.
     """
 
-    def variable(self, relaxation: Relaxation, index: int) -> Value:
-        return Value(relaxation, [0.0] * 4)
+    records = False
 
-    def combine(self, value: Relaxation, operands: Sequence[Any], blocks: Sequence[Block]) -> Value:
-        result = Value(value, [0.0] * 4)
-        for x, slopes in zip(operands, blocks):
-            if type(x) is Value:
-                self.edges.append((result, x, slopes, int(x is not self.first_operand)))
-        return result
+    def __init__(self, budget: float = np.inf, real: bool = False) -> None:
+        super().__init__(budget, real)
+        self.bars: dict[int, Block] = {}
+        #: how many of the edges are still to be undone
+        self.cursor = 0
+
+    def _link(self, pairs: list[tuple[Value, Block]]) -> None:
+        self.edges.append((self.operations, pairs))
 
     def linear(self, matrix: Floats, operands: Sequence[Any]) -> list[Value]:
-        results = [Value(value, [0.0] * 4) for value in self._image(matrix, operands)]
-        self.edges.append((results, list(operands), matrix.copy(), -1))
+        results, transpose, operands = self._image(matrix, operands), matrix.T.copy(), [*operands]
+
+        def pull_back() -> None:
+            bars = np.array([self.bars.pop(result.identity, ZERO) for result in results])
+            shares = signed_product(transpose, bars.reshape(-1, 2, 2)).reshape(-1, 4)
+            for x, share in zip(operands, shares.tolist()):
+                if type(x) is Value:
+                    self.add(x.identity, share)
+
+        self.edges.append(pull_back)
         return results
+
+    def add(self, identity: int, share: Any) -> None:
+        known = self.bars.get(identity)
+        self.bars[identity] = share if known is None else _sum(known, share)
+
+    def pull_back(self, position: int) -> None:
+        """Undo the steps from this position on."""
+        while self.cursor > position:
+            self.cursor -= 1
+            if type(edge := self.edges[self.cursor]) is not tuple:
+                edge()
+            elif bar := self.bars.pop(edge[0], None):
+                for x, slopes in edge[1]:
+                    self.add(x.identity, pulled(bar, slopes))
+
+    def mark(self) -> Mark:
+        return Mark(len(self.edges), self.operations, self.arms.copy())
+
+    def forget(self, mark: Mark) -> None:
+        del self.edges[mark.position :]
+
+    @contextlib.contextmanager
+    def replaying(self, mark: Mark) -> Iterator[None]:
+        """Run code again as from this mark. Its values get the identities that they first had."""
+        self.pull_back(mark.position)
+        now, cursor = self.mark(), self.cursor
+        self.operations, self.arms = mark.operations, mark.arms.copy()
+        yield
+        self.pull_back(now.position)
+        self.forget(now)
+        self.operations, self.arms, self.cursor = now.operations, now.arms, cursor
+
+
+CURRENT: ContextVar[Tape] = ContextVar("tape")
+current = CURRENT.get
+
+
+def on_current_tape(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function whose first argument is a tape, without that argument."""
+
+    def implicit(*arguments: Any, **keywords: Any) -> Any:
+        return function(current(), *arguments, **keywords)
+
+    implicit.with_tape = function  # type: ignore[attr-defined]
+    implicit.__doc__ = function.__doc__
+    return implicit

@@ -26,7 +26,8 @@ from ..operations.intervals import (
 from ..operations.kernels import Kernel
 from ..operations.narrowing import EMPTY, propagate, restrict
 from ..operations.relaxing import FINE, SINGLE
-from ..runtime.rules.floats import EPS, HUGE, INF, portable
+from ..runtime.markers import portable
+from ..runtime.rules.floats import EPS, HUGE, INF
 from .model import Best, Model, Settings
 from .splitting import NO_SPLIT, Outcome, can_split, centre, outcome, split_point
 
@@ -96,7 +97,7 @@ def _move_to_faces(piece: Graph, bounds: Floats, bars: Floats, borders: Ints) ->
 
 @portable
 def _centre_for_form(
-    bounds: Floats, bars: Floats, whole: Ints, is_optimal: bool, x: Floats
+    bounds: Floats, bars: Floats, is_integer: Ints, is_optimal: bool, x: Floats
 ) -> float:
     """Put x in the middle, or where the centred form is highest (Baumann).
 
@@ -110,14 +111,14 @@ def _centre_for_form(
             x[k] = min(max((rising * low - falling * high) / (rising - falling), low), high)
         elif is_optimal and (falling >= 0.0 or rising <= 0.0) and high - low < INF:
             x[k] = low if falling >= 0.0 else high
-        x[k] = np.rint(x[k]) if whole[k] else x[k]
+        x[k] = np.rint(x[k]) if is_integer[k] else x[k]
         drop += multiply((falling, rising), (low - x[k], high - x[k]))[0]
     return drop
 
 
 @portable
 def _subtangent_bound(
-    graph: Graph, row: Floats, x: Floats, bounds: Floats, whole: Ints, best: float
+    graph: Graph, row: Floats, x: Floats, bounds: Floats, is_integer: Ints, best: float
 ) -> float:
     """The subtangent's least value. Also cuts off the parts of the box where it is above `best`.
 
@@ -131,9 +132,9 @@ def _subtangent_bound(
     bound -= 16.0 * EPS * size
     for k in range(graph.variables if -INF < bound < best < INF else 0):
         if row[4 + k] > 0.0:
-            restrict(bounds, whole, k, (-INF, bounds[k, 0] + (best - bound) / row[4 + k]))
+            restrict(bounds, is_integer, k, (-INF, bounds[k, 0] + (best - bound) / row[4 + k]))
         elif row[4 + k] < 0.0:
-            restrict(bounds, whole, k, (bounds[k, 1] + (best - bound) / row[4 + k], INF))
+            restrict(bounds, is_integer, k, (bounds[k, 1] + (best - bound) / row[4 + k], INF))
     return bound
 
 
@@ -168,7 +169,7 @@ def _choose_jump(
 @portable
 def _decide_split(
     rows: Ints,
-    whole: Ints,
+    is_integer: Ints,
     scale: Floats,
     node: Floats,
     bounds: Floats,
@@ -187,14 +188,14 @@ def _decide_split(
         k = rows[row]
         low, high = max(bounds[k, 0], node[row, 0]), min(bounds[k, 1], node[row, 1])
         node[row, 0], node[row, 1] = low, high
-        verdict[2] = split_point(low, high, centre(low, high), whole[k] > 0)
+        verdict[2] = split_point(low, high, centre(low, high), is_integer[k] > 0)
 
 
 def _bound_boxes(
     graph: Graph,
     piece: Graph,
     rows: Ints,
-    whole: Ints,
+    is_integer: Ints,
     scale: Floats,
     adjoint: bool,
     best: float,
@@ -223,12 +224,12 @@ def _bound_boxes(
         for row in range(len(rows)):
             bounds[rows[row], 0], bounds[rows[row], 1] = at(node, row)
         bounds[objective, 1] = min(bounds[objective, 1], best, 0.5 * HUGE)
-        if propagate(graph, bounds, whole, 3) == EMPTY:
+        if propagate(graph, bounds, is_integer, 3) == EMPTY:
             verdicts[j, 0] = INF
             continue
         bound, defined = max(verdicts[j, 0], bounds[objective, 0]), False
         for row in range(size, len(rows)):  # A jump with half steps is split between them.
-            if not whole[rows[row]] and node[row, 1] - node[row, 0] < 0.5:
+            if not is_integer[rows[row]] and node[row, 1] - node[row, 0] < 0.5:
                 node[row, 0] = node[row, 1] = 0.5 * np.ceil(2.0 * node[row, 0])
         holds = _hold_jumps(graph, rows, node, piece)
         for trip in range(3):
@@ -239,7 +240,7 @@ def _bound_boxes(
                 break
         bound = max(bound, bounds[objective, 0])
         for is_optimal in (True, False):
-            drop = _centre_for_form(bounds, bars, whole, is_optimal, x)
+            drop = _centre_for_form(bounds, bars, is_integer, is_optimal, x)
             is_fine = evaluate(graph, x, values, slopes, second) == FINE
             if is_fine and -INF < values[objective] < found_value:
                 found_value = values[objective]
@@ -260,16 +261,16 @@ def _bound_boxes(
                 _put(values, k, 0, (bounds[k, 0], bounds[k, 1], x[k], x[k]))
             _forward(piece, size, length, 1, values, slopes, failures)
             _harvest(piece, adjoint, values, slopes, adjoints, plane)
-            least = _subtangent_bound(piece, plane[0, 0], x, bounds, whole, best)
+            least = _subtangent_bound(piece, plane[0, 0], x, bounds, is_integer, best)
             bound = least if least > bound else bound
         for k in range(size):
             node[k, 0], node[k, 1] = at(bounds, k)
         verdicts[j, 0] = bound
-        _decide_split(rows, whole, scale, node, bounds, bars, borders, verdicts[j])
+        _decide_split(rows, is_integer, scale, node, bounds, bars, borders, verdicts[j])
     return bool(found_value < best)
 
 
-BOUND_BOXES = Kernel(_bound_boxes)
+BOUND_BOXES = Kernel(_bound_boxes, "solver-bound_boxes")
 
 
 class BoxBounder:
@@ -308,12 +309,19 @@ class BoxBounder:
         verdicts = np.zeros((len(nodes), 3))
         verdicts[:, 0] = bounds
         near = np.zeros(model.size) if best.x is None else best.x
-        fixed = model.graph, self.piece, self.rows, model.whole, self.scale, self.settings.adjoint
+        fixed = (
+            model.graph,
+            self.piece,
+            self.rows,
+            model.is_integer,
+            self.scale,
+            self.settings.adjoint,
+        )
         better = BOUND_BOXES.compiled(*fixed, best.value, near, nodes, verdicts, found)
         return outcome(
             nodes,
             verdicts,
-            model.whole[self.rows],
+            model.is_integer[self.rows],
             self.settings.cutoff(best.value),
             model.size,
             found[None][: int(better)],

@@ -8,12 +8,13 @@ from ..operations.dispatch import binary_jet, unary_jet
 from ..operations.graph import LINEAR, Floats, Graph, Ints
 from ..operations.intervals import MEET, SELECT, at, operands_of
 from ..operations.kernels import Kernel
-from ..runtime.rules.floats import INF, inlined, portable
+from ..runtime.markers import portable, portable_inline
+from ..runtime.rules.floats import INF
 from .rows import Rows
 from .splitting import can_split, centre
 
 
-@inlined
+@portable_inline
 def _relative_width(bounds: Floats, scale: Floats, k: int) -> float:
     low, high = at(bounds, k)
     if not can_split(low, high):
@@ -84,7 +85,7 @@ def _scores(
     return scores
 
 
-SCORES = Kernel(_scores)
+SCORES = Kernel(_scores, "solver-scores")
 
 
 class PseudoCosts:

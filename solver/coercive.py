@@ -17,7 +17,7 @@ from fractions import Fraction
 import numpy as np
 
 from ..operations.graph import LINEAR, Floats, ListBuilder, Operations
-from ..operations.intervals import ENCLOSE, MEET, Interval, multiply, total
+from ..operations.intervals import ENCLOSE, MEET, Interval, interval_add, multiply
 from ..operations.relaxing import MUL, SQUARE
 from ..operations.simplifying import product_of
 from .forms import POWER
@@ -39,7 +39,7 @@ def _product(p: Polynomial, q: Polynomial) -> Polynomial | None:
     for left, a in p.items():
         for right, b in q.items():
             key = tuple(sorted(left + right))
-            result[key] = total(result.get(key, (0.0, 0.0)), multiply(a, b))
+            result[key] = interval_add(result.get(key, (0.0, 0.0)), multiply(a, b))
     return result
 
 
@@ -62,7 +62,9 @@ def _expanded(source: Operations, box: Floats) -> Polynomial:
             own = {}
             for part, weight in zip(parts, node.weights):
                 for key, value in part.items():
-                    own[key] = total(own.get(key, (0.0, 0.0)), multiply((weight, weight), value))
+                    own[key] = interval_add(
+                        own.get(key, (0.0, 0.0)), multiply((weight, weight), value)
+                    )
         elif node.code in (MUL, SQUARE):
             own = _product(parts[0], parts[-1])
         elif node.code == POWER and node.parameter in range(1, _HIGHEST_POWER):

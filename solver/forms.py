@@ -51,8 +51,8 @@ def _monomial(node: Node, k: int) -> tuple[int, int]:
     """A term's base and degree."""
     if node.code == SQUARE:
         return node.operands[0], 2
-    whole = node.code == POWER and node.parameter % 1 == 0 and 2 < node.parameter < 100
-    return (node.operands[0], int(node.parameter)) if whole else (k, 1)
+    is_integer = node.code == POWER and node.parameter % 1 == 0 and 2 < node.parameter < 100
+    return (node.operands[0], int(node.parameter)) if is_integer else (k, 1)
 
 
 def _as_horner(builder: ListBuilder, base: int, coefficients: dict[int, float]) -> int:

@@ -48,7 +48,7 @@ class LinearBounder:
         self.is_column[graph.operand] = self.is_column[model.objective] = 1
         curved = int((graph.code >= 0).sum())
         room = nodes + curved * (2 * PLANES + _ROOT_CUT_ROUNDS)
-        self.rows = Rows.with_room(room, len(graph.operand) + 4 * room, nodes)
+        self.rows = Rows.with_capacity(room, len(graph.operand) + 4 * room, nodes)
         self.programme = Programme(self.rows, nodes)
         #: the operands of curved operations: narrowing these tightens the rows
         self.operands = np.zeros(nodes, bool)
@@ -90,7 +90,7 @@ class LinearBounder:
         low, high, solved = nodes[verdicts[:, 0] < best.value, : model.size].transpose(2, 0, 1)
         points = np.clip(solved, low, high)
         cutoff, points = self.settings.cutoff(best.value), points[np.isfinite(points).all(axis=1)]
-        return outcome(nodes, verdicts, model.whole, cutoff, model.size, points)
+        return outcome(nodes, verdicts, model.is_integer, cutoff, model.size, points)
 
     def _use_best(self, best: Best, ranges: Floats) -> tuple[float, float]:
         """Use the best point for bounds and planes. Returns its value and the cutoff."""
@@ -165,7 +165,7 @@ class LinearBounder:
         """Propagate, solve the LP with rounds of cuts, and narrow the ranges by its duals."""
         model, programme = self.model, self.programme
         programme.solution = None
-        if PROPAGATE.compiled(model.graph, ranges, model.whole, 20 if is_root else 6) == EMPTY:
+        if PROPAGATE.compiled(model.graph, ranges, model.is_integer, 20 if is_root else 6) == EMPTY:
             return INF
         bound = float(ranges[model.objective, 0])
         if bound >= cutoff:
@@ -177,8 +177,8 @@ class LinearBounder:
             last, proved = proved, programme.solve(max(self.seconds_left(), 0.01))
             if turn == 0:
                 programme.keep_basis()
-            whole = model.whole[model.objective] and abs(proved) < INF
-            bound = max(bound, np.ceil(proved - 1e-7) if whole else proved)
+            is_integer = model.is_integer[model.objective] and abs(proved) < INF
+            bound = max(bound, np.ceil(proved - 1e-7) if is_integer else proved)
             if programme.solution is None or bound >= cutoff:
                 break
             kept = programme.solution, programme.duals
@@ -222,7 +222,7 @@ class LinearBounder:
                 return False
             ranges[k, side] = sign * max(proved, sign * ranges[k, side])
             solution = programme.solution
-        return bool(PROPAGATE.compiled(model.graph, ranges, model.whole, 10) != EMPTY)
+        return bool(PROPAGATE.compiled(model.graph, ranges, model.is_integer, 10) != EMPTY)
 
     def _fractional(self, solution: Floats) -> Ints:
         x = solution[: self.model.size]
@@ -267,7 +267,7 @@ class LinearBounder:
             if len(duals) or high - low == INF
             else 0.5 * low + 0.5 * high
         )
-        return k, split_point(low, high, float(wanted), bool(model.whole[k])), False
+        return k, split_point(low, high, float(wanted), bool(model.is_integer[k])), False
 
 
 def _shrinkage(before: Floats, after: Floats) -> float:

@@ -14,7 +14,7 @@ from ..operations.derivatives import JACOBIAN, funnels, values_at
 from ..operations.domains import with_true_domains
 from ..operations.folding import with_constants_folded
 from ..operations.graph import CONSTANT, LINEAR, NO_GUARD, Floats, Ints, ListBuilder, Operations
-from ..operations.intervals import POWER_OF_TWO, STAIRS
+from ..operations.intervals import STAIRS, VARIABLE_POWER
 from ..operations.narrowing import EMPTY, PROPAGATE
 from ..operations.problem import Problem
 from ..operations.relaxing import FINE, MUL, SQUARE
@@ -49,14 +49,14 @@ def _negated(source: Operations) -> Operations:
     return builder.finish([builder.linear([(objective, -1.0)]), *rows])
 
 
-def _whole_numbers(source: Operations, integer: NDArray[Any]) -> Ints:
-    whole = [bool(flag) for flag in integer]
+def _integer_nodes(source: Operations, integer: NDArray[Any]) -> Ints:
+    is_integer = [bool(flag) for flag in integer]
     for node in source.nodes[source.variables :]:
         numbers = node.weights if node.code == LINEAR else (node.parameter,)
         exact = node.code in (CONSTANT, LINEAR, MUL, SQUARE) and all(x % 1 == 0 for x in numbers)
         rounds = node.code in STAIRS and node.parameter % 1 == 0
-        whole.append(rounds or (exact and all(whole[k] for k in node.operands)))
-    return np.array(whole, np.int64)
+        is_integer.append(rounds or (exact and all(is_integer[k] for k in node.operands)))
+    return np.array(is_integer, np.int64)
 
 
 class Model:
@@ -79,7 +79,7 @@ class Model:
         box = np.where(self.integer[:, None], inwards, box)  # with no slack: these are exact
         self.size, self.given_box = len(box), box
         self.is_empty = bool((box[:, 0] > box[:, 1]).any())
-        self._powers = np.flatnonzero(np.isin(judged.graph.code, (SQUARE, POWER, POWER_OF_TWO)))
+        self._powers = np.flatnonzero(np.isin(judged.graph.code, (SQUARE, POWER, VARIABLE_POWER)))
         self.funnels = funnels(judged)
         # A variable that nothing uses would only be split in vain.
         unused = (np.array(written.uses()[: self.size]) == 0) & (box[:, 0] <= box[:, 1])
@@ -105,14 +105,12 @@ class Model:
     def _use(self, operations: Operations, box: Floats, ranges: Floats) -> None:
         self.operations, self.graph = operations, operations.graph
         self.objective = operations.outputs[0]
-        self.whole = _whole_numbers(operations, self.integer)
+        self.is_integer = _integer_nodes(operations, self.integer)
         self.bounds = np.tile([-np.inf, np.inf], (len(operations.nodes), 1))
         self.bounds[: self.size] = box
-        # At a large level, our rounding and the user's differ by more than any `feas_tol`.
-        slack = np.where((np.abs(ranges) > 1e9) & np.isfinite(ranges), 1e-12 * np.abs(ranges), 0.0)
-        np.maximum.at(self.bounds[:, 0], self.graph.outputs[1:], ranges[:, 0] - slack[:, 0])
-        np.minimum.at(self.bounds[:, 1], self.graph.outputs[1:], ranges[:, 1] + slack[:, 1])
-        self.feasible = PROPAGATE.compiled(self.graph, self.bounds, self.whole, 50) != EMPTY
+        np.maximum.at(self.bounds[:, 0], self.graph.outputs[1:], ranges[:, 0])
+        np.minimum.at(self.bounds[:, 1], self.graph.outputs[1:], ranges[:, 1])
+        self.feasible = PROPAGATE.compiled(self.graph, self.bounds, self.is_integer, 50) != EMPTY
         self.box = self.bounds[: self.size]
 
     def evaluate(self, x: Floats, derivatives: bool) -> tuple[Floats, Floats]:

@@ -17,7 +17,8 @@ from ..operations.graph import CONSTANT, LINEAR, Floats, Graph, Ints
 from ..operations.intervals import JOINT_DIV, MEET, at, operands_of
 from ..operations.kernels import Kernel
 from ..operations.relaxing import DIV, MUL
-from ..runtime.rules.floats import EPS, INF, inlined, portable
+from ..runtime.markers import portable, portable_inline
+from ..runtime.rules.floats import EPS, INF
 from .scaling import column_units, unit_of
 from .splitting import centre
 
@@ -44,7 +45,7 @@ class Rows(NamedTuple):
     row_unit: Floats
 
     @classmethod
-    def with_room(cls, rows: int, entries: int, nodes: int) -> Rows:
+    def with_capacity(cls, rows: int, entries: int, nodes: int) -> Rows:
         start, owner = np.zeros(rows + 1, np.int64), np.zeros(rows, np.int64)
         columns, values = np.zeros(entries, np.int64), np.zeros(entries)
         limits, units = (np.zeros(rows), np.zeros(rows)), (np.ones(nodes), np.ones(rows))
@@ -67,21 +68,21 @@ def layout(graph: Graph, bounds: Floats) -> Ints:
     return counts
 
 
-@inlined
+@portable_inline
 def _open(rows: Rows, node: int, low: float, high: float) -> None:
     row = rows.used[0]
     rows.low[row], rows.high[row], rows.owner[row] = low, high, node
     rows.start[row + 1], rows.used[0] = rows.start[row], row + 1
 
 
-@inlined
+@portable_inline
 def _term(rows: Rows, column: int, value: float) -> None:
     end = rows.start[rows.used[0]]
     if value != 0.0:
         rows.column[end], rows.value[end], rows.start[rows.used[0]] = column, value, end + 1
 
 
-@inlined
+@portable_inline
 def _steepness(rows: Rows, node: int, operand: int, slope: float) -> float:
     return float(abs(slope) * rows.column_unit[operand] / max(rows.column_unit[node], 1.0))
 
@@ -281,6 +282,15 @@ def _narrow_by_duals(bounds: Floats, reduced: Floats, gap: float) -> None:
             bounds[k, 0] = max(low, high + gap / reduced[k] * (1.0 + 1e-9) - 4.0 * EPS * abs(high))
 
 
-NARROW_BY_DUALS, SCALE_ROWS = Kernel(_narrow_by_duals), Kernel(_scale_rows)
-BUILD_ROWS, SEPARATE = Kernel(_build_rows), Kernel(_separate)
-SAFE_BOUND, NODE_VALUES = Kernel(_safe_bound), Kernel(_node_values)
+NARROW_BY_DUALS, SCALE_ROWS = (
+    Kernel(_narrow_by_duals, "solver-narrow_by_duals"),
+    Kernel(_scale_rows, "solver-scale_rows"),
+)
+BUILD_ROWS, SEPARATE = (
+    Kernel(_build_rows, "solver-build_rows"),
+    Kernel(_separate, "solver-separate"),
+)
+SAFE_BOUND, NODE_VALUES = (
+    Kernel(_safe_bound, "solver-safe_bound"),
+    Kernel(_node_values, "solver-node_values"),
+)

@@ -10,12 +10,13 @@ import math
 
 from ..operations.graph import LINEAR, Floats, Graph
 from ..operations.intervals import at
-from ..runtime.rules.floats import INF, inlined, portable
+from ..runtime.markers import portable, portable_inline
+from ..runtime.rules.floats import INF
 
 _SMALL, _LARGE = 1e-4, 1e6
 
 
-@inlined
+@portable_inline
 def unit_of(size: float) -> float:
     """The power of two that brings a size near to 1, or 1 for an ordinary size."""
     if _SMALL <= size <= _LARGE or not 0.0 < size < INF:

@@ -204,9 +204,9 @@ class Search:
             box = self.pool.nodes[self.pool.count - 1, : model.size].tolist()
             points = [np.array([centre(low, high) for low, high in box])]
         for x in points:
-            whole = np.round(x[model.integer])
-            is_integral = np.abs(x[model.integer] - whole).max(initial=0.0) < 1e-5
-            if len(whole) and not is_integral and self.rounds % 8 != 1:
+            rounded = np.round(x[model.integer])
+            is_integral = np.abs(x[model.integer] - rounded).max(initial=0.0) < 1e-5
+            if len(rounded) and not is_integral and self.rounds % 8 != 1:
                 continue
             key = model.admissible(x).round(4).tobytes()
             if key not in self._tried:

@@ -74,7 +74,7 @@ class Separation:
             return  # Undefined points would leave gaps in a separator's range.
         masks = structure.separators(source)
         everything = masks.get(top, 0)
-        connected = [not whole for whole in model.integer]
+        connected = [not is_integer for is_integer in model.integer]
         first: dict[int, int] = {}
         last: dict[int, int] = {}
         for node in source.nodes[model.size :]:
@@ -114,11 +114,11 @@ class Separation:
         for part in self.parts:
             if self.control.stopped():
                 return Answer(None, np.inf, -np.inf)
-            box, whole, found[part.node] = ranges[part.leaves], integer[part.leaves], []
+            box, is_integer, found[part.node] = ranges[part.leaves], integer[part.leaves], []
             for sign in (part.direction,) if part.direction else (1, -1):
-                key = part.operations.nodes, box.tobytes(), whole.tobytes(), sign
+                key = part.operations.nodes, box.tobytes(), is_integer.tobytes(), sign
                 if key not in known:
-                    known[key] = self._optimum(part, box, whole, sign, settings)
+                    known[key] = self._optimum(part, box, is_integer, sign, settings)
                 answer = known[key]
                 found[part.node].append(answer._replace(value=sign * answer.value))
                 ranges[part.node, int(sign < 0)] = sign * answer.bound
@@ -127,12 +127,12 @@ class Separation:
         return Answer(self._point(found), np.inf, float(ranges[self.parts[-1].node, 0]))
 
     def _optimum(
-        self, part: _Part, box: Floats, whole: Floats, sign: int, settings: Settings
+        self, part: _Part, box: Floats, is_integer: Floats, sign: int, settings: Settings
     ) -> Answer:
         builder = ListBuilder(len(box))
         objective = builder.linear([(builder.include(part.operations)[0], float(sign))])
         search = Search(
-            Model(builder.finish([objective]), box, _NO_ROWS, whole), settings, self.control
+            Model(builder.finish([objective]), box, _NO_ROWS, is_integer), settings, self.control
         )
         search.reports = False
         if len(box) > 1:  # On a line, the nodes' own points are good enough and far cheaper.

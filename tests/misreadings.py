@@ -208,7 +208,6 @@ def method_in_arm(x):
 
 
 def getter_in_arm(x):
-    """taken for a constant"""
     clock, y = _Clock(), 0.0
     if x[0] > 0:
         y = clock.later
@@ -260,7 +259,6 @@ def containers_in_arm(x):
 
 
 def library_in_arm(x):
-    """taken for a constant"""
     heap = [3.0, 1.0, 2.0]
     if x[0] > 0:
         heapq.heapify(heap)

@@ -11,8 +11,9 @@ from subtangent.backends.compiled.jit import compiling
 
 SCRIPT = """
     import sys, subtangent, model
-    from subtangent.runtime.compiled import jit
-    print(subtangent.relax(model.f).using("compiled").bounds(0, 1)[1], jit.compilations)
+    from subtangent.backends.compiled import numba_private
+    upper = subtangent.relax(model.f).using("compiled").bounds(0, 1)[1]
+    print(upper, numba_private.compilations)
 """
 MODEL = "from helper import gain\nK = {}\ndef f(x):\n    return K * gain(2) * x\n"
 
@@ -65,7 +66,7 @@ def test_rule_codes_do_not_depend_on_the_order_of_imports(folder):
     firsts = (
         "from subtangent import xlogx",
         "from subtangent import elemental",
-        "import subtangent.format1",
+        "import subtangent.format2",
     )
     assert len({folder.python(first + listing) for first in firsts}) == 1
 

@@ -20,9 +20,9 @@ BOX = np.zeros(2), np.full(2, -1.0), np.ones(2)
 @pytest.fixture
 def misread(monkeypatch):
     """Makes functions in which `np.full(1, v)[0]` is read as 1, as if by a fault of ours."""
-    from subtangent import format1
+    from subtangent import format2
 
-    monkeypatch.setattr(format1, "full", lambda shape, value: helpers.full(shape, 1.0))
+    monkeypatch.setattr(format2, "full", lambda shape, value: helpers.full(shape, 1.0))
 
     def make(condition):
         return module_from(

@@ -3,11 +3,12 @@
 import ast
 import json
 import re
+import shlex
 import shutil
 import sys
 
 import pytest
-from conftest import ROOT
+from conftest import ROOT, Folder
 
 MODEL = """
     import numpy as np
@@ -42,7 +43,7 @@ def test_generated_code_is_readable_and_stands_alone(folder):
     source = (folder.path / "model_mc.py").read_text()
     assert re.match(
         r"# Generated.*\n# source:  model.py \(sha256 \w{64}\)\n"
-        r"# command: subtangent generate model.py\n# format:  1\n",
+        r"# command: subtangent generate model.py\n# format:  2\n",
         source,
     )
     functions = {
@@ -50,11 +51,11 @@ def test_generated_code_is_readable_and_stands_alone(folder):
         for n in ast.parse(source).body
         if isinstance(n, ast.FunctionDef)
     }
-    forward, reverse = functions["f_forward_sweep"], functions["f_reverse_sweep"]
-    for sweep in (forward, reverse):
+    forward, reverse = functions["f_adjoint"].split("def pullback")
+    for sweep in (functions["f_forward"], forward, reverse):
         assert "# model.py:16: total += _scaled(z[i]) ** 2" in sweep and "    for " in sweep
     assert "a comment of the user's" in forward and "unused" not in forward
-    assert "_scaled_reverse_sweep(tape)" in reverse and "total_bar" in reverse
+    assert "scaled_pullback(" in reverse and "z_bar[i] += " in reverse
     model.unlink()
     printed = folder.python("""
         import sys
@@ -69,15 +70,26 @@ def test_a_debugger_steps_through_the_reverse_sweep(folder):
     shutil.copy(ROOT / "samples" / "paper_mc.py", folder.path)
     printed = folder.python("""
         import io, pdb, sys, paper_mc
-        stop = f"break paper_mc.py:{paper_mc.example_reverse_sweep.__code__.co_firstlineno + 3}"
+        lines = [line.strip() for line in paper_mc.example.source.splitlines()]
+        stop = f"break paper_mc.py:{lines.index('v2_bar = result_by_v2.T @ result_bar') + 1}"
         keys = io.StringIO("\\n".join([stop, "c", "n", "p result_bar", "c"]))
         pdb.Pdb(stdin=keys, stdout=sys.stdout).runcall(paper_mc.example.adjoint, [0, 0], -1, 1)
     """)
-    assert "slopes[0].T @ result_bar" in printed and "Adjoints([[1.0, 0.0, 0.0, 1.0]])" in printed
+    assert "-> z_bar[1] += " in printed and "(1.0, 0.0, 0.0, 1.0)" in printed
 
 
 def test_the_sample_module_is_current(folder):
     assert "current" in folder.subtangent("generate", PAPER, "--check", PYTHONHASHSEED="5").stdout
+
+
+@pytest.mark.parametrize("output", ["model_mc.py", "other.py", "../made/a b.py"])
+def test_the_command_in_the_header_gives_the_same_file(folder, output):
+    home = Folder(folder.write("models/model.py", MODEL).parent)
+    folder.subtangent("generate", "models/model.py", "-f", "f", "-o", f"models/{output}")
+    first = (file := home.path / output).read_text()
+    file.unlink()
+    home.run(*shlex.split(re.search(r"# command: (.*)", first)[1]))
+    assert file.read_text() == first
 
 
 def test_check_and_never_overwriting(folder):

@@ -22,7 +22,7 @@ MAY_IMPORT = {
     "operations": {"runtime", "backends/compiled"},
     "transformer": {"runtime", "templates"},
     "solver": {"runtime", "operations"},
-    "cli": {"api", "runtime", "operations"},
+    "cli": {"api", "runtime", "operations", "backends"},
 }
 DOCS = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -205,3 +205,11 @@ def test_checker_catches_a_planted_rule(wrong):
         failure_of(wrong, REFERENCES["exp"][0], 0.0, [r], [k]) for r in RANGES[:5] for k in (0, 2)
     ]
     assert any(failures)
+
+
+def test_each_rule_gives_its_formula_or_its_source():
+    for rule in RULES:
+        is_declared_by_its_jet = rule.family == "curve" and rule.name != "an elemental of your own"
+        assert (rule.jet if is_declared_by_its_jet else rule.relax).__doc__ or rule.jet.__doc__, (
+            rule
+        )

@@ -5,29 +5,33 @@ from __future__ import annotations
 import ast
 import contextlib
 import functools
-import gc
 import hashlib
-import json
 import sys
 import threading
 import types
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 from ..runtime import FORMAT
+from ..runtime.cells.holders import MISSING
+from ..runtime.collection import without_collection
 from ..runtime.errors import UnsupportedCode, UsageError, printable
 from ..templates import render
+from . import making
 from .analysis.activity import ACTIVE, MIXED, OUTSIDE, Fact
-from .ir import Module, Sweep
-from .lowering.functions import Analysis, default_variables
-from .printing import WORD, Printer, body_text, reachable, without_unused
+from .ir import Module, Sweep, expressions, flattened, reachable
+from .lowering import Analysis, default_variables
+from .making import Runtime
+from .printing import Printer
 from .reading.changers import Changers
 from .reading.files import Project
 from .reading.linking import Linker, sorted_imports
-from .reading.live import MISSING, Environment, library_name, literal_of, passed_captures
+from .reading.live import Environment, library_name, literal_of, passed_captures
+from .recursion import on_new_stack
 from .references import Definition, Names
+from .sweeps import adjoint_of, prepare, tangent_of
 from .syntax import STRING_BREAK, Node
 
 Result = TypeVar("Result")
@@ -36,41 +40,14 @@ WITH_OBJECTS = 2
 _LOCK = threading.RLock()
 
 
-def with_room(work: Callable[[], Result]) -> Result:
-    """Run a transform with room to recurse as deep as the limits on source allow."""
-    outcome: list[Any] = []
-
-    def run() -> None:
+def _transformed(work: Callable[[], Result]) -> Result:
+    """Run one transform at a time."""
+    with _LOCK, without_collection():
         try:
-            outcome.append((work(), None))
-        except BaseException as error:
-            outcome.append((None, error))
-
-    with _LOCK, _raised_limits():
-        thread = threading.Thread(target=run, daemon=True)
-        thread.start()
-        thread.join()
-    result, error = outcome[0]
-    if isinstance(error, RecursionError):
-        raise UnsupportedCode("the source is nested too deeply", "Split it into functions.")
-    if error:
-        raise error
-    return result  # type: ignore[no-any-return]
-
-
-@contextlib.contextmanager
-def _raised_limits() -> Iterator[None]:
-    depth, stack = sys.getrecursionlimit(), threading.stack_size(256 << 20)
-    collecting = gc.isenabled()
-    sys.setrecursionlimit(max(depth, 30_000))
-    gc.disable()  # Collections over a growing tree would make the time quadratic.
-    try:
-        yield
-    finally:
-        sys.setrecursionlimit(depth)
-        threading.stack_size(stack)
-        if collecting:
-            gc.enable()
+            return on_new_stack(work)
+        except RecursionError as error:
+            advice = "Split it into functions."
+            raise UnsupportedCode("the source is nested too deeply", advice) from error
 
 
 @dataclass
@@ -80,6 +57,21 @@ class Entry:
     name: str
     sweep: Sweep
     variables: list[str]
+    #: the function's own parameters, some of which the sweep may spell otherwise
+    parameters: list[str]
+
+    def storage(self) -> dict[str, list[str]]:
+        """The variables whose adjoints are updated in place, and those that are given as cells."""
+        sweep = self.sweep
+        own = [
+            (name, p)
+            for name, p in zip(self.parameters, sweep.parameters)
+            if name in self.variables
+        ]
+        return {
+            "indexed": [name for name, parameter in own if sweep.accumulates(parameter)],
+            "cells": [name for name, parameter in own if not sweep.is_register(parameter)],
+        }
 
 
 @dataclass
@@ -91,10 +83,10 @@ class Generated:
     may_rebind: bool = False
 
 
-def _analysis(names: Names, reserved: set[str]) -> Analysis:
-    module = Module(names.fresh("mc"), names.fresh("tape"))
-    reserved |= {module.mc, module.tape}
-    return Analysis(module, names, reserved)
+def _analysis(names: Names, reserved: set[str], uses_registers: bool = True) -> Analysis:
+    module = Module(Runtime(names.fresh("mc")))
+    reserved.add(module.mc.alias)
+    return Analysis(module, names, reserved, uses_registers)
 
 
 def _chosen_variables(definition: Definition, wrt: Sequence[str] | None) -> list[str]:
@@ -123,30 +115,28 @@ def _entry(analysis: Analysis, definition: Definition, wrt: Sequence[str] | None
         else Fact(sites=frozenset([OUTSIDE]))
         for k, parameter in enumerate(definition.parameters)
     ]
-    return Entry(definition.name, analysis.transform(definition, facts), variables)
+    parameters = [parameter.label for parameter in definition.parameters]
+    return Entry(definition.name, analysis.transform(definition, facts), variables, parameters)
 
 
-def _printed(module: Module, entries: list[Entry]) -> list[dict[str, str]]:
-    printer, printed = Printer(module), []
-    for sweep in reachable(entry.sweep for entry in entries):
-        without_unused(sweep.body)
-        tangent = printer.forward(sweep.body, adjoint=False)
-        for line in tangent:
-            module.used.update(() if line.lstrip().startswith("#") else WORD.findall(line))
-        printed.append(
-            {
-                "title": sweep.title,
-                "variables": ", ".join(sweep.variables) or "no argument",
-                "parameters": ", ".join([module.tape, *sweep.parameters]),
-                "tangent": sweep.tangent,
-                "forward": sweep.forward,
-                "reverse": sweep.reverse,
-                "tangent_body": body_text(tangent),
-                "forward_body": body_text(printer.forward(sweep.body, adjoint=True)),
-                "reverse_body": body_text(printer.reverse(sweep.body)),
-            }
-        )
+def _printed(analysis: Analysis, entries: list[Entry]) -> list[dict[str, str]]:
+    module, sweeps = analysis.module, reachable([entry.sweep for entry in entries])
+    prepare(sweeps, module.mc, analysis.uses_registers)
+    printer, printed = Printer(module.mc), []
+    for sweep in sweeps:
+        read = [*sweep.results, *(n for code in flattened(sweep.body) for n in expressions(code))]
+        module.used.update(*(node.reads for node in read))
+        texts = {"title": sweep.title, "forward": sweep.forward, "adjoint": sweep.adjoint}
+        for mode, differentiate in (("forward", tangent_of), ("adjoint", adjoint_of)):
+            function = differentiate(replace(sweep, taken=set(sweep.taken), _counts={}), module.mc)
+            texts[f"{mode}_parameters"] = ", ".join(function.parameters)
+            texts[f"{mode}_body"] = printer.body(function)
+        printed.append(texts)
     return printed
+
+
+def _names(names: Sequence[str]) -> str:
+    return making.tuple_of(list(map(making.string, names))).text
 
 
 def _layout(module: Module, sweeps: list[dict[str, str]], **context: Any) -> str:
@@ -156,8 +146,7 @@ def _layout(module: Module, sweeps: list[dict[str, str]], **context: Any) -> str
         copied += ("\n\n\n" if blocks else "\n") * bool(copied) + text.rstrip()
     return render(
         format=FORMAT,
-        mc=module.mc,
-        tape=module.tape,
+        mc=module.mc.alias,
         imports=sorted_imports(module.imports),
         copied=copied.replace(STRING_BREAK, "\n"),
         sweeps=sweeps,
@@ -166,7 +155,7 @@ def _layout(module: Module, sweeps: list[dict[str, str]], **context: Any) -> str
 
 
 def public_functions(path: Path) -> list[str]:
-    return with_room(lambda: _public(Project(path)))
+    return _transformed(lambda: _public(Project(path)))
 
 
 def _public(project: Project) -> list[str]:
@@ -218,7 +207,7 @@ def from_file(
     command: str,
 ) -> Generated:
     """The module for some functions of a file, or for all its public ones. The file is not run."""
-    return with_room(functools.partial(_from_file, path, functions, wrt, rules, command))
+    return _transformed(functools.partial(_from_file, path, functions, wrt, rules, command))
 
 
 def _from_file(
@@ -253,18 +242,19 @@ def _from_file(
             continue
         linker.need(project.main, name)
         entries.append(entry)
-        variables = ", ".join(json.dumps(v, ensure_ascii=False) for v in entry.variables)
         bindings.append(
             {
                 "name": name,
                 "sweep": entry.sweep,
-                "variables": f"({variables}{',' * (len(entry.variables) == 1)})",
+                "variables": _names(entry.variables),
                 "check": options.get("check", True),
                 "rules": "tight" if (rules or options.get("rules")) == "tight" else "classic",
             }
         )
         entry.name = name
-    sweeps = _printed(module, entries)
+    sweeps = _printed(analysis, entries)
+    for entry, binding in zip(entries, bindings):
+        binding["storage"] = {kind: _names(own) for kind, own in entry.storage().items() if own}
     linker.emit()
     files = [project.main, *(file for file in linker.slices if file is not project.main)]
     sources = [
@@ -282,22 +272,22 @@ def variable_names(wrt: Any) -> list[str] | None:
 
 
 def from_function(
-    function: Any, wrt: Sequence[str] | None, levels: Sequence[int] | None = None
+    function: Any, wrt: Sequence[str] | None, levels: Sequence[int] | None, uses_registers: bool
 ) -> tuple[Generated, Environment]:
     """The sweeps of a live function, and the live names that they use.
 
     `levels` gives the activity of each parameter and then of each captured name, for a function
     that a sweep calls while it runs.
     """
-    return with_room(functools.partial(_from_function, function, wrt, levels))
+    return _transformed(functools.partial(_from_function, function, wrt, levels, uses_registers))
 
 
 def _from_function(
-    function: Any, wrt: Sequence[str] | None, levels: Sequence[int] | None
+    function: Any, wrt: Sequence[str] | None, levels: Sequence[int] | None, uses_registers: bool
 ) -> tuple[Generated, Environment]:
     environment = Environment()
     definition = environment.definition(function)
-    analysis = _analysis(environment.names, environment.reserved)
+    analysis = _analysis(environment.names, environment.reserved, uses_registers)
     if levels is None:
         entry = _entry(analysis, definition, wrt)
     else:
@@ -311,10 +301,12 @@ def _from_function(
         # The arguments may be one another, or hold one another.
         for k in range(len(levels)):
             analysis.heap.alias(("argument", k), ["arguments"] * bool(levels[k]))
+        analysis.heap.updated.add(OUTSIDE)  # The caller may change them before the pullback runs.
         sweep = analysis.transform(definition, facts, passed_captures(function), guarded=True)
-        entry = Entry(definition.name, sweep, [])
+        sweep.is_called_with_cells = True
+        entry = Entry(definition.name, sweep, [], [])
     module = analysis.module
-    sweeps = _printed(module, [entry])
+    sweeps = _printed(analysis, [entry])
     bound = [
         name
         for name, binding in environment.bindings.items()

@@ -1,52 +1,27 @@
-"""Print a sweep three ways: the tangent, the forward sweep and the reverse sweep."""
+"""Print generated functions."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import PurePath
 
 from ..runtime.errors import printable
-from .ir import (
-    Branch,
-    Call,
-    Checkpointed,
-    Code,
-    Group,
-    Loop,
-    Module,
-    Plain,
-    Step,
-    Sweep,
-    flattened,
-    nested,
-    records,
-)
+from . import making
+from .ir import Arm, Assign, Branch, Code, Group, Loop, Plain, Unset
+from .making import Runtime
+from .recursion import recursive
+from .sweeps.primal import Function
 from .syntax import STRING_BREAK, Node
 
-WORD = re.compile(r"(?<![\w.])[^\W\d]\w*")
 _INDENT = "    "
+#: These are whole statements of the user's, whose later lines keep their layout.
+_VERBATIM = ("class", "def", "import", "match", "raise", "try", "with")
 
 
-def reachable(entries: Iterable[Sweep]) -> list[Sweep]:
-    """These sweeps and all that they call, callees first."""
-    ordered: list[Sweep] = []
-    seen: set[Sweep] = set()
-
-    def visit(sweep: Sweep) -> None:
-        if sweep not in seen:
-            seen.add(sweep)
-            for callee in sweep.callees():
-                visit(callee)
-            ordered.append(sweep)
-
-    for entry in entries:
-        visit(entry)
-    return ordered
-
-
-def _indented(lines: list[str]) -> list[str]:
-    runs = any(not line.lstrip().startswith("#") for line in lines)
+def _indented(lines: Sequence[str]) -> list[str]:
+    runs = any(line and not line.lstrip().startswith("#") for line in lines)
     return [_INDENT + line if line else "" for line in (lines if runs else [*lines, "pass"])]
 
 
@@ -54,97 +29,107 @@ def _where(statement: Node) -> str:
     return printable(f"{PurePath(statement.place.file).name}:{statement.place.line}")
 
 
+def _margin(line: str) -> int:
+    return len(line) - len(line.lstrip())
+
+
 def _quote(statement: Node) -> list[str]:
     first, *rest = statement.quote
-    margin = len(first) - len(first.lstrip())
-    later = [line[min(margin, len(line) - len(line.lstrip())) :] for line in rest]
+    later = [line[min(_margin(first), _margin(line)) :] for line in rest]
     lines = [f"# {_where(statement)}: {first.strip()}", *(f"#     {line}" for line in later)]
     return [printable(line).rstrip() for line in lines]
 
 
-def _tuple(texts: list[str]) -> str:
-    return f"({', '.join(texts)}{',' * (len(texts) == 1)})"
+def _enclosed(node: Node) -> Node:
+    """The node in a form that may stand anywhere, although it spans lines."""
+    is_bracketed = node.kind in ("list", "dict", "set", "group", "tuple") and node.label != "bare"
+    return making.group(node) if "\n" in node.text and not is_bracketed else node
 
 
-def without_unused(codes: list[Code]) -> None:
-    """Drop nested functions and imports that the sweeps do not name."""
-    while True:
-        every = flattened(codes)
-        texts = {id(code): set(WORD.findall(_own_text(code))) for code in every}
-        unused = [
-            code
-            for code in every
-            if isinstance(code, Plain) and code.defines
-            if not any(code.defines in texts[id(other)] for other in every if other is not code)
-        ]
-        if not unused:
-            return
-        for block in [codes, *(inner for code in every for inner in nested(code))]:
-            block[:] = [code for code in block if not any(code is dead for dead in unused)]
-
-
-def _own_text(code: Code) -> str:
-    if isinstance(code, Step | Call):
-        return " ".join(code.arguments)
-    if isinstance(code, Checkpointed):
-        return " ".join([code.items, *code.state, *code.captured])
-    if isinstance(code, Plain):
-        return code.text
-    return code.header if isinstance(code, Loop) else getattr(code, "condition", "")
+def _lines(text: str, line: int = 0) -> list[str]:
+    lines = text.split("\n")
+    return [f"{text}  # line {line}"] if line and len(lines) == 1 else lines
 
 
 class Printer:
-    def __init__(self, module: Module) -> None:
-        self.mc, self.tape = module.mc, module.tape
+    def __init__(self, mc: Runtime, is_reverse: bool = False) -> None:
+        #: The user's comments go with the forward code alone.
+        self.mc, self.is_reverse = mc, is_reverse
 
-    def forward(self, codes: list[Code], adjoint: bool) -> list[str]:
-        """The tangent, or with `adjoint` the forward sweep, which also saves the path taken."""
-        return [line for code in codes for line in self._forward(code, adjoint)]
+    def body(self, function: Function) -> str:
+        return "\n".join(_indented(self._function(function))).replace(STRING_BREAK, "\n")
 
-    def _forward(self, code: Code, adjoint: bool) -> list[str]:
-        if isinstance(code, Plain):
-            first, *rest = code.text.split("\n")
-            return [first, *(line.removeprefix(code.indent) for line in rest)]
-        if isinstance(code, Group):
-            return self._group(code, adjoint)
-        saves = adjoint and records([code])
-        if isinstance(code, Loop):
-            body = self.forward(code.body, adjoint)
-            if not saves:
-                return [code.header, *_indented(body)]
-            loop = [code.header, *_indented([f"{code.trips} += 1", *body])]
-            return [f"{code.trips} = 0", *loop, f"{self.mc}.push({self.tape}, {code.trips})"]
-        if isinstance(code, Branch):
-            then, otherwise = (
-                self.forward(code.then, adjoint),
-                self.forward(code.otherwise, adjoint),
-            )
-            if saves:
-                then.append(f"{self.mc}.push({self.tape}, True)")
-                otherwise.append(f"{self.mc}.push({self.tape}, False)")
-            lines = [f"if {code.condition}:", *_indented(then)]
-            return lines + (["else:", *_indented(otherwise)] if otherwise else [])
-        if isinstance(code, Checkpointed):
-            body = (
-                [code.body.forward, code.body.reverse] if adjoint else [code.body.tangent, "None"]
-            )
-            callee, target = f"{self.mc}.checkpointed", _tuple(code.state) if code.state else ""
-            arguments = [code.items, *body, _tuple(code.state), _tuple(code.captured)]
-        elif isinstance(code, Call):
-            callee = code.sweep.forward if adjoint else code.sweep.tangent
-            target, arguments = code.target, code.arguments
+    def _function(self, function: Function) -> list[str]:
+        lines = self.block(function.body)
+        if pullback := function.pullback:
+            header = f"def {pullback.name}({', '.join(pullback.parameters)}):"
+            lines += ["", header, *_indented(Printer(self.mc, True)._function(pullback)), ""]
+        return lines + (
+            _lines(f"return {_enclosed(function.result).text}") if function.result else []
+        )
+
+    def block(self, codes: Sequence[Code]) -> list[str]:
+        return [line for code in codes for line in self._statement(code)]
+
+    def _compound(self, header: str, body: Sequence[Code]) -> list[str]:
+        return [*_lines(f"{header}:"), *_indented(self.block(body))]
+
+    @recursive
+    def _statement(self, code: Code) -> list[str]:
+        match code:
+            case Group():
+                return self._group(code)
+            case Plain():
+                return self._plain(code)
+            case Unset():
+                return [f"{code.target.text} = {self.mc['UNSET'].text}"]
+            case Assign(target, value):
+                if target.kind == value.kind == "tuple" and len(value.children) > 1:
+                    value = making.tuple_of(value.children, bare=True)
+                target = _enclosed(target) if target.kind != "name" else target
+                return _lines(f"{target.text} = {_enclosed(value).text}", code.line)
+            case Arm():
+                test = self.mc("if_" if code.holds else "else_", code.condition).text
+                return self._compound(f"if {test}", code.body) if code.body else [test]
+            case Branch():
+                return self._branch(code)
+            case Loop():
+                source, exits = (
+                    _enclosed(code.source).text,
+                    [_break_if(test) for test in code.exits],
+                )
+                header = f"for {code.target.text} in {source}" if code.target else f"while {source}"
+                return self._compound(header, [*code.body, *exits])
+        raise AssertionError(f"{code} has not been differentiated")
+
+    def _plain(self, code: Plain) -> list[str]:
+        node = code.node
+        if node.kind in _VERBATIM:
+            first, *rest = node.text.split("\n")
+            indent = node.place.text[: _margin(node.place.text)]
+            lines = [first, *(line.removeprefix(indent) for line in rest)]
+        elif node.kind in ("update", "assert", "del"):
+            lines = _lines(replace(node, children=tuple(map(_enclosed, node.children))).text)
         else:
-            callee, target, arguments = f"{self.mc}.{code.operation}", code.target, code.arguments
-        line = f"{target} = " * bool(target) + f"{callee}({', '.join([self.tape, *arguments])})"
-        lines = line.split("\n")
-        if isinstance(code, Step) and code.line and len(lines) == 1:
-            lines[0] += f"  # line {code.line}"
-        return lines
+            lines = _lines(_enclosed(node).text, code.line)
+        return (
+            [f"with {self.mc('rejecting').text}:", *_indented(lines)] if code.may_raise else lines
+        )
 
-    def _group(self, group: Group, adjoint: bool) -> list[str]:
-        statement = group.statement
-        lines = self.forward(group.body, adjoint)
-        comments = [printable(comment) for comment in statement.comments]
+    def _branch(self, code: Branch) -> list[str]:
+        if code.otherwise and not code.then:
+            code = Branch(making.unary("not", code.test), code.otherwise, [])
+        lines, rest = self._compound(f"if {_enclosed(code.test).text}", code.then), code.otherwise
+        if not _is_one_branch(rest):
+            return lines + (self._compound("else", rest) if rest else [])
+        # Python allows only so many levels of indentation.
+        later = self.block(rest)
+        start = next(k for k, line in enumerate(later) if not line.startswith("#"))
+        return [*lines, *later[:start], f"el{later[start]}", *later[start + 1 :]]
+
+    def _group(self, group: Group) -> list[str]:
+        statement, lines = group.quoted, self.block(group.body)
+        comments = [] if self.is_reverse else [printable(c) for c in statement.comments]
         if lines == [statement.quote[0].strip()]:
             return [*comments, f"{lines[0]}  # {_where(statement)}"]
         if not lines:
@@ -152,57 +137,12 @@ class Printer:
             return comments + [printable(comment) for comment in trailing]
         return [*comments, *_quote(statement), *lines]
 
-    def reverse(self, codes: list[Code]) -> list[str]:
-        return [line for code in reversed(codes) if records([code]) for line in self._reverse(code)]
 
-    def _reverse(self, code: Code) -> list[str]:
-        mc, tape = self.mc, self.tape
-        if isinstance(code, Group):
-            return [*_quote(code.statement), *self.reverse(code.body)]
-        if isinstance(code, Loop):
-            return [f"for _ in {mc}.backwards({tape}):", *_indented(self.reverse(code.body))]
-        if isinstance(code, Branch):
-            then, otherwise = self.reverse(code.then), self.reverse(code.otherwise)
-            if not then:
-                return [f"if not {mc}.pop({tape}):", *_indented(otherwise)]
-            lines = [f"if {mc}.pop({tape}):", *_indented(then)]
-            return lines + (["else:", *_indented(otherwise)] if otherwise else [])
-        if isinstance(code, Call):
-            return [f"{code.sweep.reverse}({tape})"]
-        if isinstance(code, Checkpointed):
-            return [f"{mc}.pull_back_call({tape})  # recomputes, and runs {code.body.reverse}"]
-        assert isinstance(code, Step)
-        shown = printable(" ".join(", ".join(code.arguments).split()))
-        shown = shown if len(shown) < 60 else shown[:56] + " ..."
-        note = "  # " + f"{code.target} = " * bool(code.target) + f"{code.operation}({shown})"
-        if code.form in ("routine", "call"):
-            return [f"{mc}.pull_back{'_call' * (code.form == 'call')}({tape}){note}"]
-        result = _bar(code.target or "checked")
-        names: list[str] = []
-        for text, active in zip(code.arguments[: 1 + (code.form == "binary")], code.active):
-            name = _bar(text) if active else "_"
-            name = name.replace("_bar", "_old_bar") if name == result else name
-            names.append(name.replace("_bar", "_2_bar") if name in names else name)
-        if code.form == "unary":
-            pop = f"{result}, {names[0]}, slopes = {mc}.pop_unary({tape}){note}"
-            return [pop, f"{names[0]} += slopes.T @ {result}"]
-        pop = f"{result}, ({', '.join(names)}), slopes = {mc}.pop_binary({tape}){note}"
-        sums = [
-            f"{name} += slopes[{k}].T @ {result}" for k, name in enumerate(names) if name != "_"
-        ]
-        return [pop, *sums]
+def _break_if(test: Node) -> Code:
+    return Branch(test, [Plain(making.literal("break"))], [])
 
 
-def _bar(text: str) -> str:
-    """A name for the adjoint of an operand, such as x_i_plus_1_bar for x[i + 1]."""
-    if text.isidentifier():
-        return f"{text}_bar"
-    words = re.findall(
-        r"\w+", text.replace("+", " plus ").replace("-", " minus ").replace(":", " to ")
-    )
-    name = "_".join(words)
-    return f"{name}_bar" if name.isidentifier() and len(name) <= 24 else "operand_bar"
-
-
-def body_text(lines: list[str]) -> str:
-    return "\n".join(_indented(lines)).replace(STRING_BREAK, "\n")
+def _is_one_branch(codes: Sequence[Code]) -> bool:
+    while len(codes) == 1 and isinstance(codes[0], Group):
+        codes = codes[0].body
+    return len(codes) == 1 and isinstance(codes[0], Branch)

@@ -6,6 +6,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from .recursion import recursive
 from .syntax import Node
 
 #: Decorators that do not change what a function computes.
@@ -21,6 +22,7 @@ LIBRARIES = frozenset(
 class Scope(Hashable, Protocol):
     """The names around a function: a file's top level, or a live function's globals."""
 
+    @recursive
     def resolve(self, name: str) -> Reference | None: ...
 
     def spell(self, name: str) -> str:

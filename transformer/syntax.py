@@ -12,15 +12,18 @@ Kinds, with their children:
     assign(*targets, value)  update(target, value)  expression(value)  return([value])
     if(test, block[, block])  for(target, iterable, block[, block])  while(test, block[, block])
     assert  raise  break  continue  pass  import  global  nonlocal  del  with  try  match
+
+Generated code also has `group(value)`, which is brackets, and `runtime`, a name of the runtime.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import NamedTuple
 
 from ..runtime.errors import Place
+from .recursion import recursive, recursive_property
 
 #: Stands for a line break inside a string literal, where indentation must not be added.
 STRING_BREAK = "\0"
@@ -29,7 +32,20 @@ COMPARISONS = {
     "<": "less", "<=": "less_equal", ">": "greater", ">=": "greater_equal",
     "==": "equal", "!=": "not_equal",
 }  # fmt: skip
-_PRIMARY = ("name", "literal", "attribute", "subscript", "call", "list", "dict", "code")
+PRIMARY = (
+    "name", "literal", "attribute", "subscript", "call", "list", "dict", "code", "group", "runtime"
+)  # fmt: skip
+
+
+class Traits(NamedTuple):
+    """What is known of a name in generated code, at the place where it stands."""
+
+    #: it may depend on a variable
+    active: bool = False
+    #: it is active, and its object may be changed in place
+    written: bool = False
+    #: it is constant, and its object is never changed, so a reverse sweep may read it again
+    stable: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,6 +65,7 @@ class Node:
     quote: tuple[str, ...] = ()
     #: of an import: for each name that it binds, the module and the attribute taken from it
     imports: tuple[tuple[str, str, str], ...] = ()
+    traits: Traits = Traits()
 
     def __repr__(self) -> str:
         return f"<{self.kind} {self.text[:60]}>"
@@ -57,11 +74,11 @@ class Node:
         """This node's own text around the given text for each child."""
         return "".join(a + b for a, b in zip(self.pieces, [*texts, ""]))
 
-    @cached_property
+    @recursive_property
     def text(self) -> str:
         return self.filled([child.text for child in self.children])
 
-    @cached_property
+    @recursive_property
     def key(self) -> str:
         """Equal for expressions that differ only in layout."""
         if self.kind == "literal":
@@ -77,10 +94,19 @@ class Node:
             if into_scopes or node.kind not in SCOPES:
                 pending += reversed(node.children)
 
+    def is_text(self) -> bool:
+        return self.kind == "string" or (self.kind == "literal" and self.label[-1] in "'\"")
+
+    @recursive_property
+    def indexes(self) -> frozenset[str]:
+        """The names that this code indexes, and so takes for arrays or lists."""
+        owners = [part.children[0] for part in self.walk() if part.kind == "subscript"]
+        return frozenset(owner.label for owner in owners if owner.kind == "name")
+
     def of_kind(self, *kinds: str) -> list[Node]:
         return [child for child in self.children if child.kind in kinds]
 
-    @cached_property
+    @recursive_property
     def binds(self) -> frozenset[str]:
         """The names that running this node assigns in the scope around it."""
         if self.kind in ("def", "class"):
@@ -99,7 +125,7 @@ class Node:
         own = [name for target in targets for name in target_names(target)]
         return frozenset(own).union(*(child.binds for child in self.children))
 
-    @cached_property
+    @recursive_property
     def locals(self) -> frozenset[str]:
         """The names that belong to this function or comprehension."""
         if self.kind == "comprehension":
@@ -116,7 +142,7 @@ class Node:
         defaults = [d for p in self.of_kind("parameter") for d in p.children[1:]]
         return [*self.of_kind("decorator"), *defaults]
 
-    @cached_property
+    @recursive_property
     def reads(self) -> frozenset[str]:
         """The names from the scope around it that this node may read."""
         if self.kind == "name":
@@ -132,27 +158,43 @@ class Node:
             return free.union(*(part.reads for part in self.outer_parts()))
         return frozenset[str]().union(*(child.reads for child in children))
 
-    def render(self, spell: Callable[[Node], str | None]) -> str:
-        """The text, where `spell` may replace the names of the scope around it, or any node."""
+    @recursive
+    def respelled(self, spell: Callable[[Node], Node | None]) -> Node:
+        """A copy, where `spell` may replace the names of the scope around it, or any node."""
         if (replacement := spell(self)) is not None:
             return replacement
-        if self.kind not in ("def", "lambda", "comprehension", "class"):
-            return self.filled([child.render(spell) for child in self.children])
+        if self.kind in SCOPES:
+            spell = self._spelling_inside(spell)
+        children = tuple(child.respelled(spell) for child in self.children)
+        return replace(self, children=children) if children != self.children else self
+
+    def _spelling_inside(
+        self, spell: Callable[[Node], Node | None]
+    ) -> Callable[[Node], Node | None]:
         own = self.children[-1].binds if self.kind == "class" else self.locals
-        outer = {part: part.render(spell) for part in self.outer_parts()}
+        outer = {part: part.respelled(spell) for part in self.outer_parts()}
         if self.kind in ("def", "class"):
             name = self.children[len(self.of_kind("decorator"))]
-            outer[name] = name.render(spell)
+            outer[name] = name.respelled(spell)
 
-        def inside(node: Node) -> str | None:
+        def inside(node: Node) -> Node | None:
             if node in outer:
                 return outer[node]
             if self.kind == "class" and node.kind == "def":  # methods do not see class names
                 name = node.children[len(node.of_kind("decorator"))]
-                return node.render(lambda n: n.label if n is name else spell(n))
-            return node.label if node.kind == "name" and node.label in own else spell(node)
+                return node.respelled(lambda n: n if n is name else spell(n))
+            return node if node.kind == "name" and node.label in own else spell(node)
 
-        return self.filled([child.render(inside) for child in self.children])
+        return inside
+
+    def with_names(self, spellings: Mapping[str, str]) -> Node:
+        """A copy with other spellings for some names of the scope around it."""
+
+        def spell(node: Node) -> Node | None:
+            new = spellings.get(node.label) if node.kind == "name" else None
+            return replace(node, label=new, pieces=(new,)) if new else None
+
+        return self.respelled(spell)
 
 
 def target_names(target: Node) -> list[str]:
@@ -177,6 +219,7 @@ def root_name(node: Node) -> str:
     return node.label if node.kind == "name" else ""
 
 
+@recursive
 def mangled(node: Node, owner: str) -> Node:
     """A method with its private attributes, such as `self.__k`, under their true names."""
     if "__" not in node.text or not owner.strip("_"):
@@ -213,7 +256,7 @@ def literal(origin: Node, text: str) -> Node:
 
 def _around(children: Sequence[Node], between: Sequence[str]) -> list[str]:
     """Pieces that put brackets around each child that needs them."""
-    opening = ["" if child.kind in _PRIMARY else "(" for child in children]
+    opening = ["" if child.kind in PRIMARY else "(" for child in children]
     closing = [")" * len(bracket) for bracket in opening]
     return [a + b + c for a, b, c in zip(["", *closing], between, [*opening, ""])]
 

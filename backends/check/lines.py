@@ -22,6 +22,7 @@ from ...runtime.errors import Place
 from ...runtime.libraries import is_library_module
 from ...runtime.places import GENERATED, quoted_place
 from ...runtime.program import Box, run
+from ...runtime.registers.values import as_cells
 
 if TYPE_CHECKING:
     from ..engine import Engine
@@ -36,6 +37,7 @@ class _Enough(BaseException):
 
 def _numbers(thing: Any, depth: int = 3) -> Numbers | None:
     """The numbers in a value, in a row. None if it is too large, or is not made of numbers."""
+    thing = as_cells(thing)
     if type(thing) is Value:
         return [thing.relaxation[2]]
     if isinstance(thing, int | float | np.integer | np.floating | np.bool_):
@@ -75,10 +77,11 @@ def _trace(call: Callable[[], object], on_line: Callable[[types.FrameType], None
             sys.settrace(before)
 
 
-def _read(frame: types.FrameType, text: str) -> dict[str, Numbers]:
+def _read(frame: types.FrameType, text: str, suffix: str = "") -> dict[str, Numbers]:
     """The numbers under the local names that a statement reads."""
     words = set(re.findall(r"\w+", re.sub(r"^[\w, ]+=(?!=)|^for [\w, ]+ in ", "", text)))
-    values = {name: _numbers(value) for name, value in frame.f_locals.items() if name in words}
+    named = [(re.sub(suffix, "", name), value) for name, value in sorted(frame.f_locals.items())]
+    values = {name: _numbers(value) for name, value in named if name in words}
     return {name: numbers for name, numbers in values.items() if numbers}
 
 
@@ -95,7 +98,8 @@ def first_difference(engine: Engine, at: Box, constants: list[Any]) -> tuple[Pla
         file = frame.f_code.co_filename
         if file in GENERATED and (place := quoted_place(file, frame.f_lineno)):
             places.setdefault(text := place.text.strip(), place)
-            for name, numbers in _read(frame, text).items():
+            # An arm has a name of its own for what it assigns.
+            for name, numbers in _read(frame, text, r"_(then|else)\d*_*$").items():
                 ours[text, name].append(numbers)
 
     program = engine.state().program

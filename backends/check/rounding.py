@@ -9,12 +9,10 @@ from typing import Any
 import numpy as np
 
 from ...runtime.cells.conversions import constant
-from ...runtime.cells.snapshots import settling
 from ...runtime.cells.values import Value
 from ...runtime.errors import DomainError
-from ...runtime.program import Box, Program, inputs_of, located_errors, sweep
+from ...runtime.program import Box, Program, trace
 from ...runtime.rules.floats import EPS, TINY
-from ...runtime.rules.planes import Block, Relaxation
 from ...runtime.rules.registry import Rule
 from ...runtime.tapes import Floats, OverBudget, Tape, relaxation_of
 
@@ -30,12 +28,6 @@ class _Blurring(Tape):
         super().__init__(_MOST_OPERATIONS)
         self.random, self.size = random, size
         self.at_a_jump = False
-
-    def variable(self, relaxation: Relaxation, index: int) -> Value:
-        return Value(relaxation, None)
-
-    def combine(self, value: Relaxation, operands: Sequence[Any], blocks: Sequence[Block]) -> Value:
-        return Value(value, None)
 
     def note_system(self, matrix: Any) -> None:
         condition = float(np.max(np.linalg.cond(np.asarray(constant(matrix), float))))
@@ -58,36 +50,39 @@ class _Blurring(Tape):
             self.at_a_jump |= low < high and rule.arity == 1
             return self._blurred(result, 0.0)
         ends = [end for x in (result, *operands) for end in relaxation_of(x)[:2]]
-        if all(end % 1.0 == 0.0 and abs(end) < 1e9 for end in (*ends, parameter)):
-            return self._blurred(result, 0.0)  # Counts and conditions are exact.
         # A rewrite may have put the terms of a sum in another order, or cancelled them.
-        is_sum = rule.name in ("add", "sub") or (rule.name == "scale" and parameter == 0.0)
+        is_cancelled = rule.name == "scale" and parameter == 0.0
+        if not is_cancelled and all(
+            end % 1.0 == 0.0 and abs(end) < 1e9 for end in (*ends, parameter)
+        ):
+            return self._blurred(result, 0.0)  # Counts and conditions are exact.
+        is_sum = rule.name in ("add", "sub") or is_cancelled
         return self._blurred(result, max(map(abs, ends if is_sum else ends[:2])))
 
-    def total(self, operands: Sequence[Any]) -> Value:
+    def sum(self, operands: Sequence[Any]) -> Value:
         sizes = [_magnitude(x) for x in operands]
         exact = all(size % 1.0 == 0.0 and size < 1e9 for size in sizes)
         return self._blurred(
-            super().total(operands), 0.0 if exact else sum(sizes) * math.sqrt(len(sizes))
+            super().sum(operands), 0.0 if exact else sum(sizes) * math.sqrt(len(sizes))
         )
 
     def linear(self, matrix: Floats, operands: Sequence[Any]) -> list[Value]:
         sizes = np.abs(matrix) @ [_magnitude(x) for x in operands] * math.sqrt(len(operands))
         rows = zip(self._image(matrix, operands), sizes.tolist())
-        return [self._blurred(Value(row, None), size) for row, size in rows]
+        return [self._blurred(row, size) for row, size in rows]
 
 
 def _magnitude(x: Any) -> float:
     return max(map(abs, relaxation_of(x)[:2]))
 
 
-@settling
 def _run(program: Program, at: Box, constants: list[Any], *options: Any) -> tuple[Floats, bool]:
-    tape = _Blurring(*options)
-    with located_errors():
-        outputs, _ = sweep(
-            program, program.tangent, tape, inputs_of(tape, at), at.shapes, constants
-        )
+    def start() -> tuple[_Blurring, list[Value]]:
+        (tape := _Blurring(*options)).count(len(at.point))
+        rows = zip(at.lower.tolist(), at.upper.tolist(), at.point.tolist())
+        return tape, [Value((low, high, x, x), None) for low, high, x in rows]
+
+    tape, outputs, _ = trace(program, start, at.shapes, constants)
     return np.array([relaxation_of(x) for x in outputs]).reshape(-1, 4), tape.at_a_jump
 
 

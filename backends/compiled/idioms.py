@@ -4,27 +4,29 @@ from __future__ import annotations
 
 import math
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numba import types
 
-from .jit import overload
+from ...runtime.errors import Unfaithful
+from .jit import Body, Type, overload
 
 
-class Unrepresentable(Exception):
+class Unrepresentable(Unfaithful):
     """A 64-bit integer cannot hold what Python would have computed."""
 
 
-class NegativePower(Exception):
+class NegativePower(Unfaithful):
     """A negative power of a whole number is a float to Python, and a whole number to Numba."""
 
 
-class InvertedTruth(Exception):
+class InvertedTruth(Unfaithful):
     """~True is -2 to Python and False to NumPy, and Numba cannot tell them apart."""
 
 
-class SumOfTruths(Exception):
+class SumOfTruths(Unfaithful):
     """True + True is 2 to Python and True to NumPy, and Numba cannot tell them apart."""
 
 
@@ -54,16 +56,16 @@ def power(x: Any, y: Any) -> Any:
     return operator.pow(x, y)
 
 
-def shift(x: Any, y: Any) -> Any:
+def shift(x: int, y: int) -> Any:
     return operator.lshift(x, y)
 
 
-def _whole(*kinds: Any) -> bool:
+def _are_integers(*kinds: Type) -> bool:
     return all(isinstance(kind, types.Integer) for kind in kinds)
 
 
 @overload(add)
-def _add(x: Any, y: Any) -> Any:
+def _add(x: Type, y: Type) -> Body:
     def checked(x: int, y: int) -> int:
         if abs(float(x) + float(y)) > 4e18:
             raise Unrepresentable
@@ -76,26 +78,26 @@ def _add(x: Any, y: Any) -> Any:
 
     if isinstance(x, types.Boolean) and isinstance(y, types.Boolean):
         return of_truths
-    return checked if _whole(x, y) else lambda x, y: x + y
+    return checked if _are_integers(x, y) else lambda x, y: x + y
 
 
 @overload(subtract)
-def _subtract(x: Any, y: Any) -> Any:
-    return (lambda x, y: add(x, -y)) if _whole(x, y) else lambda x, y: x - y
+def _subtract(x: Type, y: Type) -> Body:
+    return (lambda x, y: add(x, -y)) if _are_integers(x, y) else lambda x, y: x - y
 
 
 @overload(multiply)
-def _multiply(x: Any, y: Any) -> Any:
+def _multiply(x: Type, y: Type) -> Body:
     def checked(x: int, y: int) -> int:
         if abs(float(x) * float(y)) > 4e18:
             raise Unrepresentable
         return x * y
 
-    return checked if _whole(x, y) else lambda x, y: x * y
+    return checked if _are_integers(x, y) else lambda x, y: x * y
 
 
 @overload(power)
-def _power(x: Any, y: Any) -> Any:
+def _power(x: Type, y: Type) -> Body:
     def checked(x: int, y: int) -> Any:
         if y < 0:
             raise NegativePower
@@ -103,11 +105,11 @@ def _power(x: Any, y: Any) -> Any:
             raise Unrepresentable
         return x**y
 
-    return checked if _whole(x, y) else lambda x, y: x**y
+    return checked if _are_integers(x, y) else lambda x, y: x**y
 
 
 @overload(shift)
-def _shift(x: Any, y: Any) -> Any:
+def _shift(x: Type, y: Type) -> Body:
     return lambda x, y: multiply(x, power(2, y))
 
 
@@ -116,7 +118,7 @@ def invert(x: Any) -> Any:
 
 
 @overload(invert)
-def _invert(x: Any) -> Any:
+def _invert(x: Type) -> Body:
     def of_truth(x: bool) -> bool:
         if x or not x:
             raise InvertedTruth
@@ -125,13 +127,13 @@ def _invert(x: Any) -> Any:
     return of_truth if isinstance(x, types.Boolean) else lambda x: ~x
 
 
-def roundable(x: Any) -> Any:
+def roundable(x: float) -> Any:
     """The argument of `int`, `round`, `math.floor` and the like."""
     return x
 
 
 @overload(roundable)
-def _roundable(x: Any) -> Any:
+def _roundable(x: Type) -> Body:
     def checked(x: float) -> float:
         if not abs(x) < 4e18:
             raise Unrepresentable
@@ -140,12 +142,12 @@ def _roundable(x: Any) -> Any:
     return checked if isinstance(x, types.Float) else lambda x: x
 
 
-def backwards(items: Any) -> Any:
+def backwards(items: Sequence[object]) -> Any:
     return reversed(items)
 
 
 @overload(backwards)
-def _backwards(items: Any) -> Any:
+def _backwards(items: Type) -> Body:
     def of_range(items: range) -> range:
         return range(
             items.start + (len(items) - 1) * items.step, items.start - items.step, -items.step
@@ -160,16 +162,16 @@ def unshared(x: Any) -> Any:
 
 
 @overload(unshared)
-def _unshared(x: Any) -> Any:
+def _unshared(x: Type) -> Body:
     return (lambda x: x.copy()) if isinstance(x, types.Array) else (lambda x: x)
 
 
-def linspace(start: Any, stop: Any, count: int = 50) -> Any:
+def linspace(start: float, stop: float, count: int = 50) -> Any:
     return np.linspace(start, stop, count)
 
 
 @overload(linspace, inline=False)
-def _linspace(start: Any, stop: Any, count: Any = 50) -> Any:
+def _linspace(start: Type, stop: Type, count: Type = 50) -> Body:
     def rounded_as_numpy_does(start: float, stop: float, count: int = 50) -> Any:
         points = np.arange(count) * ((stop - start) / max(count - 1, 1)) + start
         if count > 1:
@@ -179,16 +181,16 @@ def _linspace(start: Any, stop: Any, count: Any = 50) -> Any:
     return rounded_as_numpy_does
 
 
-def arange(start: Any, stop: Any, step: Any = 1) -> Any:
+def arange(start: float, stop: float, step: float = 1) -> Any:
     return np.arange(start, stop, step)
 
 
 @overload(arange, inline=False)
-def _arange(start: Any, stop: Any, step: Any = 1) -> Any:
+def _arange(start: Type, stop: Type, step: Type = 1) -> Body:
     def rounded_as_numpy_does(start: float, stop: float, step: float = 1) -> Any:
         count = max(0, math.ceil((stop - start) / step))
         return start + np.arange(count) * ((start + step * 1.0) - start)
 
-    if _whole(start, stop) and not isinstance(step, types.Float):
+    if _are_integers(start, stop) and not isinstance(step, types.Float):
         return lambda start, stop, step=1: np.arange(start, stop, step)
     return rounded_as_numpy_does

@@ -1,205 +1,134 @@
-"""Numba, set up for this package: the portable functions, the disk cache, and a notice."""
+"""Numba, set up for this package: the marked functions, the disk cache, and a notice."""
 
 from __future__ import annotations
 
 import contextlib
-import gc
-import itertools
-import os
-import pickle
-import secrets
+import re
 import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from types import FunctionType
+from typing import Any, NoReturn, TypeAlias
 
 import numba
-from numba.core import bytecode, codegen, compiler, serialize
-from numba.core.caching import NullCache
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import cpu_target
-from numba.extending import intrinsic as _intrinsic
-from numba.extending import overload as _overload
+from llvmlite import ir
+from numba import extending, types
 
-from ...runtime.rules.floats import PORTABLE
-from . import cache, rule_calls
-from .translation import PRIMITIVES, TRANSLATED, export, imported
+from ...runtime.collection import without_collection
+from ...runtime.markers import MARKED, Function, Way
+from . import numba_private, rule_calls
+from .numba_private import Dispatcher
+from .translation import PRIMITIVES, export, imported
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
-#: How many functions this process has compiled rather than loaded.
-compilations = 0
-
-
-def _randomise_symbols() -> None:
-    # Numba tells closures apart by a counter. Cached code from two processes is linked
-    # together here, so equal counts must not occur, or one rule would stand in for another.
-    bytecode.FunctionIdentity._unique_ids = itertools.count(secrets.randbits(56))
+Type: TypeAlias = types.Type
+#: What an overload chooses for some types: the function to compile, or None if it has none.
+Body = Callable[..., Any] | None
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_INNER = {**_OPTIONS, "no_cpython_wrapper": True, "pipeline_class": numba_private.LinkOnly}
+_registered: set[Callable[..., Any]] = set()
+_registering = threading.RLock()
 
 
-_randomise_symbols()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_randomise_symbols)
+def compiled_only(*arguments: object) -> NoReturn:
+    raise NotImplementedError("only compiled code can call this")
 
 
-class _LinkOnlyLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
-    """Holds unoptimised IR. Numba would optimise and assemble it anew at every level of calls."""
-
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
-
-    def finalize(self) -> None:
-        self._finalized = True
-
-    def get_pointer_to_function(self, name: str) -> int:
-        return 0
-
-    @property
-    def codegen(self) -> Any:
-        return self  # Numba asks it only to `set_env`
-
-    def set_env(self, name: str, environment: Any) -> None:
-        """Only object mode needs an environment."""
-
-    def _get_module_for_linking(self) -> Any:
-        # A mergeable function is linked only if it is already called, so callers go first.
-        ordered: dict[Any, None] = {}
-
-        def visit(library: Any) -> None:
-            for callee in (
-                library._linking_libraries if isinstance(library, _LinkOnlyLibrary) else ()
-            ):
-                if callee not in ordered:
-                    visit(callee)
-            ordered[library] = None
-
-        visit(self)
-        module = self._final_module.clone()
-        for library in list(ordered)[-2::-1]:
-            if isinstance(library, _LinkOnlyLibrary):
-                module.link_in(_mergeable(library._final_module.clone()))
-            else:
-                module.link_in(library._get_module_for_linking(), preserve=True)
-        return _mergeable(module)
+def stub() -> Callable[..., Any]:
+    """A new name for a function that exists only as overloads."""
+    return lambda *arguments: compiled_only()
 
 
-def _mergeable(module: Any) -> Any:
-    for function in module.functions:
-        if not function.is_declaration and function.linkage == function.linkage.external:
-            function.linkage = "linkonce_odr"
-    return module
+def unsupported(what: str) -> Exception:
+    return numba.TypingError(f"subtangent: {what}")  # type: ignore[no-any-return]
 
 
-class _LinkOnly(compiler.Compiler):  # type: ignore[misc]
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.state.library = _LinkOnlyLibrary(self.state.targetctx.codegen(), "inner")
-
-
-_INNER = {**OPTIONS, "no_cpython_wrapper": True, "pipeline_class": _LinkOnly}
-
-
-def overload(function: Any, inline: bool = True, **options: Any) -> Callable[[Function], Function]:
+def overload(
+    function: Callable[..., Any], inline: bool = True, borrowing: bool = False, **options: bool
+) -> Callable[[Function], Function]:
     """Give a Python function a compiled body, chosen from its arguments' types."""
-    options = {**_INNER, "forceinline": inline, **options}
+    given = {
+        **_INNER,
+        "forceinline": inline,
+        **options,
+        **(numba_private.BORROWING if borrowing else {}),
+    }
 
     def declare(chooser: Function) -> Function:
-        _overload(function, jit_options=options, strict=False)(chooser)
+        extending.overload(function, jit_options=given, strict=False)(chooser)
         return chooser
 
     return declare
 
 
+def member(owner: type, name: str, is_method: bool = False) -> Callable[[Function], Function]:
+    """The same for an attribute or a method of one of our types."""
+    declare = extending.overload_method if is_method else extending.overload_attribute
+    options = {**_INNER, "forceinline": True}
+    return lambda chooser: declare(owner, name, jit_options=options, strict=False)(chooser)
+
+
 def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
-    declared: Callable[..., Any] = _intrinsic(function)
+    declared: Callable[..., Any] = extending.intrinsic(function)
     return declared
 
 
-def inner(function: Callable[..., Any], **options: Any) -> Any:
+def inner(function: Callable[..., Any], **options: bool) -> Dispatcher:
     """A function that only other compiled code calls."""
     return numba.njit(function, **{**_INNER, **options})
 
 
-def _constantly(body: Any) -> Callable[..., Any]:
+def _constantly(body: Body) -> Callable[..., Body]:
     return lambda *arguments: body
 
 
-def register_portable() -> None:
-    """Tell Numba of the functions that were marked since the last call."""
-    while PORTABLE:
-        function, inline = PORTABLE.pop()
-        if ".rules." in function.__module__ or function.__module__.endswith(".dispatch"):
-            TRANSLATED[function] = inline
-            rule_calls.declare(function)
-        elif function.__module__.endswith(".relaxing"):
-            # These sweeps only borrow arrays, and counting references would cost them a third.
-            overload(function, inline, _nrt=False)(_constantly(function))
-        else:
-            overload(function, inline)(_constantly(function))
+def register_marked() -> None:
+    """Tell Numba of the marked functions that it does not know yet."""
+    with _registering:
+        for function, way in list(MARKED.items()):
+            if function in _registered:
+                continue
+            _registered.add(function)
+            if Way.TRANSLATED in way:
+                rule_calls.declare(function)
+            else:
+                overload(function, Way.INLINED in way, Way.BORROWING in way)(_constantly(function))
 
 
-class _DiskCache(NullCache):  # type: ignore[misc]
-    """Replaces Numba's cache, which misses edits to callees and races on its index."""
-
-    def __init__(self, name: str) -> None:
-        self.name = name
-
-    def _variant(self, signature: Any, codegen: Any) -> str:
-        return cache.digest(str(signature), codegen.magic_tuple(), numba.__version__)
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
-        data = cache.load(self.name, self._variant(signature, context.codegen()))
-        return compiler.CompileResult._rebuild(context, *pickle.loads(data)) if data else None
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        global compilations
-        compilations += 1
-        if not result.library.has_dynamic_globals:
-            with contextlib.suppress(pickle.PicklingError):
-                data = serialize.dumps(result._reduce())
-                cache.save(self.name, self._variant(signature, result.codegen), data)
-
-
-def cached(function: Callable[..., Any], name: str, **options: Any) -> Any:
+def cached(function: Callable[..., Any], name: str, **options: object) -> Dispatcher:
     """A compiled function that is kept on disk. `name` must identify all that it depends on."""
-    register_portable()
-    dispatcher = numba.njit(function, **{**OPTIONS, **options})
-    dispatcher._cache = _DiskCache(name)
+    register_marked()
+    own = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
+    own.__qualname__ = re.sub(r"\W", "_", name)  # Its symbol must differ from all others on disk.
+    dispatcher = numba.njit(own, **{**_OPTIONS, "pipeline_class": numba_private.Sealed, **options})
+    numba_private.keep_on_disk(dispatcher, name)
     return dispatcher
 
 
-_shared: dict[str, Any] = {}
+def core(function: Callable[..., Any], variant: str = "") -> Dispatcher:
+    """A loop that is the same for every model, and so is compiled and cached on its own."""
+    name = f"core-{function.__name__}{variant}"
+    return cached(function, name, no_cpython_wrapper=True, pipeline_class=numba_private.Core)
 
 
-def share(name: str, functions: Sequence[tuple[Any, Any, tuple[Any, ...]]]) -> None:
-    """Load one copy of some translated functions, which compiled code then calls by symbol.
+#: A function as Python runs it, the one to translate in its place, and example arguments.
+Shared = tuple[Callable[..., Any], Callable[..., Any], tuple[Any, ...]]
 
-    Each is given as its Python form, the form to translate, and example arguments.
-    """
-    with global_compiler_lock:
-        if name in _shared:
-            return
-        register_portable()
-        generator = cpu_target.target_context.codegen()
-        symbols = [f"subtangent_{name}_{k}" for k in range(len(functions))]
-        for symbol, (function, _, example) in zip(symbols, functions):
-            PRIMITIVES[function] = imported(symbol, function(*example))
-            rule_calls.declare(function)
-        variant = cache.digest(generator.magic_tuple(), numba.__version__)
-        if data := cache.load(name, variant):
-            _shared[name] = generator.unserialize_library(pickle.loads(data))
-            return
-        library = generator.create_library(name)
-        library.enable_object_caching()
-        module = library.create_ir_module(name)
+
+def share(name: str, functions: Sequence[Shared]) -> None:
+    """Load one copy of some translated functions, which compiled code then calls by symbol."""
+    symbols = [f"subtangent_{name}_{k}" for k in range(len(functions))]
+
+    def fill(module: ir.Module) -> None:
         for symbol, (_, body, example) in zip(symbols, functions):
             export(module, symbol, body, example)
-        library.add_ir_module(module)
-        library.finalize()
-        cache.save(name, variant, pickle.dumps(library.serialize_using_object_code()))
-        _shared[name] = library
+
+    with _registering:
+        for symbol, (function, _, example) in zip(symbols, functions):
+            if function not in PRIMITIVES:
+                PRIMITIVES[function] = imported(symbol, function(*example))
+                rule_calls.declare(function)
+    numba_private.load_library(name, fill)
 
 
 @contextlib.contextmanager
@@ -210,14 +139,10 @@ def compiling(what: str) -> Iterator[None]:
         message = f"subtangent: compiling {what}; the result is cached"
         timer = threading.Timer(1.0, print, [message], {"file": sys.stderr})
         timer.start()
-    collecting = gc.isenabled()
-    gc.disable()  # Numba makes many small objects, and collections take a fifth of its time.
     try:
-        with warnings.catch_warnings():
+        with without_collection(), warnings.catch_warnings():
             warnings.simplefilter("ignore", numba.NumbaWarning)
             yield
     finally:
-        if collecting:
-            gc.enable()
         if timer:
             timer.cancel()

@@ -1,4 +1,7 @@
-"""Raw loads and stores of 8-byte words. Arrays would cost reference counting on every step."""
+"""Raw loads and stores of 8-byte words. Arrays would cost reference counting on every step.
+
+Numba and the translated functions both call them.
+"""
 
 from __future__ import annotations
 
@@ -8,133 +11,74 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 
-from .jit import intrinsic
+from .jit import Type, intrinsic
+from .numba_private import Context, Signature
+from .translation import BIT, DOUBLE, PRIMITIVES, WORD
 
-#: Forward mode carries this many directions through one sweep.
-DIRECTIONS = 32
-_DOUBLE, _WORD = ir.DoubleType(), ir.IntType(64)
-_QUAD = types.UniTuple(types.float64, 4)
+#: What an intrinsic gives for some types: its signature, and the function that emits its IR.
+Typed = tuple[Signature, Callable[..., Any]] | None
 
 
-def pointer(builder: Any, address: Any, index: Any, kind: Any) -> Any:
-    base = builder.inttoptr(address, _DOUBLE.as_pointer())
+def emitting(signature: Signature, emit: Callable[..., ir.Value | None]) -> Typed:
+    """An intrinsic whose IR needs only the builder and the arguments."""
+
+    def lower(
+        context: Context, builder: ir.IRBuilder, own: Signature, given: list[ir.Value]
+    ) -> ir.Value:
+        result = emit(builder, *given)
+        return context.get_dummy_value() if own.return_type == types.none else result
+
+    return signature, lower
+
+
+def pointer(builder: ir.IRBuilder, address: ir.Value, index: ir.Value, kind: ir.Type) -> ir.Value:
+    base = builder.inttoptr(address, DOUBLE.as_pointer())
     return builder.bitcast(builder.gep(base, [index]), kind.as_pointer())
 
 
-def _load(kind: Any) -> Callable[..., Any]:
-    def typed(context: Any, address: Any, index: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            address, index = arguments
-            return builder.load(
-                pointer(builder, address, index, context.get_value_type(kind)), align=8
-            )
+def _load(kind: Type, own: ir.Type) -> Callable[..., Any]:
+    def emit(builder: ir.IRBuilder, address: ir.Value, index: ir.Value) -> ir.Value:
+        return builder.load(pointer(builder, address, index, own), align=8)
 
-        return kind(types.int64, types.int64), emit
-
-    return intrinsic(typed)
+    function = intrinsic(
+        lambda context, address, index: emitting(kind(types.int64, types.int64), emit)
+    )
+    PRIMITIVES[function] = emit
+    return function
 
 
-def _store(kind: Any) -> Callable[..., Any]:
-    def typed(context: Any, address: Any, index: Any, value: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-            address, index, value = arguments
-            if kind is _QUAD:
-                value = _vector(builder, value)
-            builder.store(value, pointer(builder, address, index, value.type), align=8)
+def _store(kind: Type) -> Callable[..., Any]:
+    def emit(builder: ir.IRBuilder, address: ir.Value, index: ir.Value, value: ir.Value) -> None:
+        builder.store(value, pointer(builder, address, index, value.type), align=8)
 
-        return types.none(types.int64, types.int64, kind), emit
-
-    return intrinsic(typed)
+    signature = types.none(types.int64, types.int64, kind)
+    function = intrinsic(lambda context, address, index, value: emitting(signature, emit))
+    PRIMITIVES[function] = emit
+    return function
 
 
-def _reinterpret(source: Any, target: Any) -> Callable[..., Any]:
-    def typed(context: Any, value: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return builder.bitcast(arguments[0], context.get_value_type(target))
-
-        return target(source), emit
-
-    return intrinsic(typed)
+def _of_one(signature: Signature, emit: Callable[..., ir.Value]) -> Callable[..., Any]:
+    function = intrinsic(lambda context, value: emitting(signature, emit))
+    PRIMITIVES[function] = emit
+    return function
 
 
-def _vector(builder: Any, quad: Any) -> Any:
-    vector = ir.Constant(ir.VectorType(_DOUBLE, 4), None)
-    for k in range(4):
-        vector = builder.insert_element(vector, builder.extract_value(quad, k), _WORD(k))
-    return vector
+def _unlikely(builder: ir.IRBuilder, condition: ir.Value) -> ir.Value:
+    expect = builder.module.declare_intrinsic(
+        "llvm.expect", [BIT], ir.FunctionType(BIT, [BIT, BIT])
+    )
+    return builder.call(expect, [condition, BIT(0)])
 
 
-def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
-    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
-    return builder.shuffle_vector(vector, vector, mask)
-
-
-load_int, load_float, load_quad = _load(types.int64), _load(types.float64), _load(_QUAD)
+_QUAD = types.UniTuple(types.float64, 4)
+load_int, load_float = _load(types.int64, WORD), _load(types.float64, DOUBLE)
+load_quad = _load(_QUAD, ir.ArrayType(DOUBLE, 4))
 store_int, store_float, store_quad = _store(types.int64), _store(types.float64), _store(_QUAD)
-bits_of = _reinterpret(types.float64, types.int64)
-from_bits = _reinterpret(types.int64, types.float64)
-
-
-@intrinsic
-def add_chained(context: Any, bars: Any, target: Any, source: Any, edges: Any, at: Any) -> Any:
-    """bars[target] += chain(bars[source], edges[at]), in one vector register."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        bars, target, source, edges, at = arguments
-        kind = ir.VectorType(_DOUBLE, 4)
-        bar = builder.load(pointer(builder, bars, source, kind), align=8)
-        slopes = builder.load(pointer(builder, edges, at, kind), align=8)
-        where = pointer(builder, bars, target, kind)
-        total = builder.load(where, align=8)
-        for columns, rows in (([0, 0, 2, 2], [0, 1, 0, 1]), ([1, 1, 3, 3], [2, 3, 2, 3])):
-            factors = _shuffled(builder, bar, columns), _shuffled(builder, slopes, rows)
-            total = builder.fadd(
-                total, builder.fmul(*factors, flags=["contract"]), flags=["contract"]
-            )
-        builder.store(total, where, align=8)
-
-    return types.none(*[types.int64] * 5), emit
-
-
-@intrinsic
-def add_tangents(context: Any, tangents: Any, target: Any, source: Any, slopes: Any) -> Any:
-    """tangents[target] += slopes @ tangents[source], for two rows of directions."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        tangents, target, source, slopes = arguments
-        kind, vector = ir.VectorType(_DOUBLE, DIRECTIONS), _vector(builder, slopes)
-
-        def row(start: Any, side: int) -> Any:
-            return pointer(builder, tangents, builder.add(start, _WORD(side * DIRECTIONS)), kind)
-
-        rows = [builder.load(row(source, side), align=8) for side in (0, 1)]
-        for side in (0, 1):
-            total = builder.load(row(target, side), align=8)
-            for k in (0, 1):
-                factor = _shuffled(builder, vector, [2 * side + k] * DIRECTIONS)
-                total = builder.fadd(total, builder.fmul(factor, rows[k]))
-            builder.store(total, row(target, side), align=8)
-
-    return types.none(types.int64, types.int64, types.int64, _QUAD), emit
-
-
-@intrinsic
-def as_pointer(context: Any, address: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], _DOUBLE.as_pointer())
-
-    return types.CPointer(types.float64)(types.int64), emit
-
-
-@intrinsic
-def rarely(context: Any, condition: Any) -> Any:
-    """The condition, with a hint that keeps the code it guards out of the hot path."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        bit = ir.IntType(1)
-        expect = builder.module.declare_intrinsic(
-            "llvm.expect", [bit], ir.FunctionType(bit, [bit, bit])
-        )
-        return builder.call(expect, [arguments[0], bit(0)])
-
-    return types.boolean(types.boolean), emit
+bits_of = _of_one(types.int64(types.float64), lambda builder, x: builder.bitcast(x, WORD))
+from_bits = _of_one(types.float64(types.int64), lambda builder, x: builder.bitcast(x, DOUBLE))
+as_pointer = _of_one(
+    types.CPointer(types.float64)(types.int64),
+    lambda builder, address: builder.inttoptr(address, DOUBLE.as_pointer()),
+)
+#: The condition, with a hint that keeps the code it guards out of the hot path.
+rarely = _of_one(types.boolean(types.boolean), _unlikely)

@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import inspect
+from collections.abc import Callable
 from typing import Any
 
 import llvmlite.binding
 from llvmlite import ir
 from numba import types
-from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import lower_builtin
+from numba.extending import lower_builtin, type_callable
 
 from ...runtime.rules import user
 from ...runtime.rules.floats import NAN
 from . import translation
+from .numba_private import Context, Signature
 from .translation import BIT, DOUBLE, PRIMITIVES, WORD, Tree, mapped
 
 
-def _plain(kind: Any) -> Any:
+def _plain(kind: types.Type) -> Any:
     """The type that translated code takes for a Numba type, or None."""
     if isinstance(kind, types.BaseTuple):
         parts = [_plain(part) for part in kind]
@@ -33,7 +35,7 @@ def _plain(kind: Any) -> Any:
     return None
 
 
-def _tree(kind: Any) -> Tree:
+def _tree(kind: types.Type) -> Tree:
     if isinstance(kind, types.BaseTuple):
         return tuple(map(_tree, kind))
     return ir.Constant({types.float64: DOUBLE, types.int64: WORD, types.boolean: BIT}[kind], None)
@@ -55,11 +57,11 @@ def _scratch() -> Any:
 
 
 @functools.cache
-def _signature(function: Any, kinds: tuple[Any, ...]) -> Any:
+def _signature(function: Callable[..., Any], kinds: tuple[Any, ...]) -> Any:
     return _kind(translation.call(_scratch(), function, tuple(map(_tree, kinds))))(*kinds)
 
 
-def _unpacked(builder: Any, kind: Any, value: Any) -> Tree:
+def _unpacked(builder: ir.IRBuilder, kind: types.Type, value: ir.Value) -> Tree:
     if not isinstance(kind, types.BaseTuple):
         return value
     return tuple(
@@ -67,7 +69,7 @@ def _unpacked(builder: Any, kind: Any, value: Any) -> Tree:
     )
 
 
-def _packed(context: Any, builder: Any, kind: Any, tree: Tree) -> Any:
+def _packed(context: Context, builder: ir.IRBuilder, kind: types.Type, tree: Tree) -> Any:
     if not isinstance(tree, tuple):
         return tree
     return context.make_tuple(
@@ -75,21 +77,23 @@ def _packed(context: Any, builder: Any, kind: Any, tree: Tree) -> Any:
     )
 
 
-def declare(function: Any) -> None:
-    class Template(AbstractTemplate):  # type: ignore[misc]
-        key = staticmethod(function)
+def declare(function: Callable[..., Any]) -> None:
+    def typer(*arguments: types.Type) -> Signature | None:
+        kinds = tuple(map(_plain, arguments))
+        return None if None in kinds else _signature(function, kinds)
 
-        def generic(self, arguments: tuple[Any, ...], keywords: Any) -> Any:
-            kinds = tuple(map(_plain, arguments))
-            return None if None in kinds else _signature(function, kinds)
+    # With a starred parameter, Numba would pass the arguments as one tuple.
+    typer.__signature__ = inspect.signature(function)  # type: ignore[attr-defined]
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def emit(
+        context: Context, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]
+    ) -> Any:
         trees = tuple(_unpacked(builder, *pair) for pair in zip(signature.args, arguments))
         return _packed(
             context, builder, signature.return_type, translation.call(builder, function, trees)
         )
 
-    infer_global(function, types.Function(Template))
+    type_callable(function)(lambda context: typer)
     lower_builtin(function, types.VarArg(types.Any))(emit)
 
 

@@ -8,17 +8,20 @@ import functools
 import hashlib
 import linecache
 import types
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
+from numba.extending import is_jitted
 
 from ...runtime.cells.mentions import mentions
 from ...runtime.cells.values import closure_of
 from ...runtime.errors import BackendError
 from ...runtime.libraries import inner_function, is_library
-from ...runtime.places import GENERATED
+from ...runtime.places import GENERATED, is_sweep
 from .jit import inner
-from .rewriting import INJECTED, Rewriter, is_runtime
+from .numba_private import Dispatcher
+from .rewriting import Rewriter
+from .sweeps import TAPE, Converted, SweepRewriter
 
 #: Numba's time grows much faster than straight-line code does. Steps are inlined only into
 #: functions of up to the first number of calls, and past the second a model is refused.
@@ -56,14 +59,17 @@ def plain_constant(value: Any, name: str, only_read: bool = False) -> Any:
     raise BackendError(f"the constant `{name}` is a {kind}, which Numba cannot take")
 
 
-def _only_read(tree: ast.AST, tape: str) -> set[str]:
+def _takes_the_tape(call: ast.AST) -> TypeGuard[ast.Call]:
+    return isinstance(call, ast.Call) and any(getattr(a, "id", "") == TAPE for a in call.args[:1])
+
+
+def _only_read(tree: ast.AST, steps: set[str]) -> set[str]:
     """The names whose every use is to measure them, or to give them or their items to a step."""
     harmless: set[ast.AST] = set()
     for call in (node for node in ast.walk(tree) if isinstance(node, ast.Call) and node.args):
-        is_step = isinstance(call.func, ast.Attribute) and (
-            getattr(call.args[0], "id", "") == tape or call.func.attr == "coefficient"
-        )
-        for argument in call.args if is_step or getattr(call.func, "id", "") == "len" else ():
+        name = getattr(call.func, "id", "")
+        is_step = _takes_the_tape(call) and name in steps
+        for argument in call.args if is_step or name in ("len", "_subtangent_coefficient") else ():
             while isinstance(argument, ast.Subscript):
                 argument = argument.value
             harmless.add(argument)
@@ -114,88 +120,76 @@ def _not_inlined(step: Any) -> Any:
     return inner(lambda *arguments: step(*arguments))
 
 
-def _outline(tree: ast.AST, tape: str, live: dict[str, Any]) -> dict[str, Any]:
-    """In a long function, call each step rather than inline it. Returns the new names."""
-    calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call) and node.args]
-    names = {}
-    for call in calls if len(calls) > MOST_INLINED else ():
-        callee, step = call.func, INJECTED.get(getattr(call.func, "id", ""))
-        if isinstance(callee, ast.Attribute) and is_runtime(
-            live.get(getattr(callee.value, "id", ""))
-        ):
-            step = getattr(_on_floats(live[ast.unparse(callee.value)]), callee.attr)
-        if step and getattr(call.args[0], "id", None) == tape:
-            call.func = ast.Name("_outlined_" + ast.unparse(callee).replace(".", "_"), ast.Load())
-            names[call.func.id] = _not_inlined(step)
-    return names
-
-
-@functools.cache
-def _on_floats(runtime: types.ModuleType) -> types.ModuleType:
-    """The runtime with the steps themselves, in place of those that track Python's types."""
-    module = types.ModuleType(runtime.__name__)
-    vars(module).update({k: getattr(v, "on_floats", v) for k, v in vars(runtime).items()})
-    return module
+def _outline(tree: ast.AST, steps: set[str], injected: dict[str, Any]) -> None:
+    """In a long function, call each step rather than inline it."""
+    if sum(isinstance(node, ast.Call) for node in ast.walk(tree)) > MOST_INLINED:
+        injected.update({name: _not_inlined(injected[name]) for name in steps})
 
 
 class Sources:
     """Converts functions, and digests all that the compiled code will depend on."""
 
-    def __init__(self, tape: str) -> None:
-        self.tape = tape
+    def __init__(self) -> None:
         #: what Numba is not known to compute as Python does
         self.doubts: set[str] = set()
         self.digest = hashlib.sha256()
-        self.lines = 0
-        self._done: dict[int, Any] = {}
+        self.calls = 0
+        self._done: dict[types.FunctionType, Converted | None] = {}
 
-    def function(self, function: Any) -> Any:
-        if id(function) in self._done:
-            if self._done[id(function)] is None:
+    def function(self, function: Any) -> Converted:
+        if function in self._done:
+            if (known := self._done[function]) is None:
                 raise BackendError(f"`{function.__name__}` is recursive")
-            return self._done[id(function)]
-        self._done[id(function)] = None
-        live = {**function.__globals__, **closure_of(function)}
-        code = function.__code__
-        # No function of the user's has a parameter of this name.
-        is_sweep = code.co_filename in GENERATED and code.co_varnames[:1] == (self.tape,)
-        reverses = is_sweep and function.__name__.rstrip("_0123456789").endswith("_reverse_sweep")
-        visible = {name: value for name, value in live.items() if name not in code.co_varnames}
-        rewriter = Rewriter(visible, self.tape if is_sweep else "<none>", reverses)
-        tree = rewriter.visit(_tree(function))
+            return known
+        self._done[function] = None
+        live, code = {**function.__globals__, **closure_of(function)}, function.__code__
+        own = {*code.co_varnames, *code.co_cellvars}
+        visible = {name: value for name, value in live.items() if name not in own}
+        if is_sweep(function):
+            trees = (sweep_rewriter := SweepRewriter(visible, self.function)).functions(
+                _tree(function)
+            )
+            rewriter: Rewriter = sweep_rewriter
+        else:
+            trees = [(rewriter := Rewriter(visible)).visit(_tree(function))]
         self.doubts |= rewriter.doubts
-        only_read = _only_read(tree, rewriter.tape)
-        outlined = _outline(tree, rewriter.tape, live)
+        converted = Converted(*(self._rebuilt(tree, function, live, rewriter) for tree in trees))
+        self._done[function] = converted
+        return converted
+
+    def _rebuilt(
+        self, tree: ast.FunctionDef, original: Any, live: dict[str, Any], rewriter: Rewriter
+    ) -> Dispatcher:
         text = ast.unparse(ast.fix_missing_locations(ast.Module([*rewriter.imports, tree], [])))
         self.digest.update(text.encode())
-        self.lines += sum(isinstance(node, ast.Call) for node in ast.walk(tree))
-        if self.lines > MOST_CALLS:
+        self.calls += sum(isinstance(node, ast.Call | ast.BinOp) for node in ast.walk(tree))
+        if self.calls > MOST_CALLS:
             raise BackendError("it has so many operations in a row that Numba would take too long")
-        space: dict[str, Any] = {"__name__": __name__, **INJECTED, **outlined}
-        exec(compile(text, f"<{function.__name__}>", "exec"), space)
-        rebuilt = space.pop("function")
-        rebuilt.__name__ = rebuilt.__qualname__ = function.__name__.strip("<>")
+        space: dict[str, Any] = {"__name__": __name__, **rewriter.injected}
+        steps = {ast.unparse(call.func) for call in ast.walk(tree) if _takes_the_tape(call)}
+        steps = {name for name in steps if not is_jitted(space[name])}
+        _outline(tree, steps, space)
+        exec(compile(text, f"<{original.__name__}>", "exec"), space)
+        rebuilt, only_read = space.pop(tree.name), _only_read(tree, steps)
+        rebuilt.__name__ = rebuilt.__qualname__ = original.__name__.strip("<>")
         names = sorted(mentions(rebuilt.__code__).attributes)
-        reads = {n.id for n in ast.walk(tree) if isinstance(n, ast.Name)} - set(
-            rebuilt.__code__.co_varnames
-        )
-        for name in sorted(reads & live.keys() - space.keys()):
+        reads = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+        for name in sorted(
+            (reads - set(rebuilt.__code__.co_varnames)) & live.keys() - space.keys()
+        ):
             space[name] = self._value(live[name], name, names, name in only_read)
-        defaults = function.__defaults__ or ()
+        defaults = original.__defaults__ or ()
         rebuilt.__defaults__ = tuple(self._value(v, "a default", names) for v in defaults) or None
-        self._done[id(function)] = inner(rebuilt, boundscheck=True)
-        return self._done[id(function)]
+        return inner(rebuilt, boundscheck=True)
 
     def _value(self, value: Any, name: str, names: list[str], only_read: bool = False) -> Any:
         value = inner_function(value)
         self.digest.update(name.encode())
-        if is_runtime(value):
-            return _on_floats(value)
         if is_library(value):
             self.digest.update(f"{getattr(value, '__module__', '')}.{value.__name__}".encode())
             return value
         if isinstance(value, types.FunctionType):
-            return self.function(value)
+            return self.function(value).function
         if isinstance(value, types.ModuleType):
             module = types.ModuleType(value.__name__)
             members = [member for member in names if hasattr(value, member) and member != name]

@@ -40,12 +40,14 @@ def _listed(fold: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _number_of(tape: Recorder, value: Any, *others: Any) -> Any:
-    return primitives.total(tape, [0.0, *(routines.equal(tape, value, x) for x in others)], None)
+    return primitives.sum_along(
+        tape, [0.0, *(primitives.equal(tape, value, x) for x in others)], None
+    )
 
 
 def _some_same(tape: Recorder, *operands: Any) -> Any:
     pairs = itertools.combinations(operands, 2)
-    return primitives.amax(tape, [0.0, *(routines.equal(tape, *pair) for pair in pairs)], None)
+    return primitives.amax(tape, [0.0, *(primitives.equal(tape, *pair) for pair in pairs)], None)
 
 
 def _signed_power(tape: Recorder, x: Any, y: Any) -> Any:
@@ -54,13 +56,13 @@ def _signed_power(tape: Recorder, x: Any, y: Any) -> Any:
         sides = [primitives.maximum(tape, side, 0.0) for side in (x, primitives.neg(tape, x))]
         return primitives.sub(tape, *(primitives.power(tape, side, y) for side in sides))
     size = primitives.power(tape, routines.absolute(tape, x), y)
-    return routines.where(tape, routines.less(tape, x, 0.0), primitives.neg(tape, size), size)
+    return primitives.where(tape, primitives.less(tape, x, 0.0), primitives.neg(tape, size), size)
 
 
 #: operator -> its number of operands, or 0 if a count follows, and its step
 _OPERATORS: dict[int, tuple[int, Callable[..., Any]]] = {
     **{code: (1, primitives.ELEMENTALS[name]) for code, name in _ELEMENTALS.items()},
-    **{code: (2, routines.ROUTINES[name]) for code, name in _COMPARISONS.items()},
+    **{code: (2, getattr(primitives, name)) for code, name in _COMPARISONS.items()},
     0: (2, primitives.add),
     1: (2, primitives.sub),
     2: (2, primitives.mul),
@@ -74,17 +76,17 @@ _OPERATORS: dict[int, tuple[int, Callable[..., Any]]] = {
     16: (1, primitives.neg),
     _OR: (2, primitives.maximum),
     _AND: (2, primitives.minimum),
-    _NOT: (1, routines.negation),
-    _IF: (3, routines.where),
-    54: (0, _listed(primitives.total)),
-    55: (2, lambda tape, x, y: routines.trunc(tape, primitives.div(tape, x, y))),
-    _COUNT: (0, _listed(primitives.total)),
+    _NOT: (1, primitives.negation),
+    _IF: (3, primitives.where),
+    54: (0, _listed(primitives.sum_along)),
+    55: (2, lambda tape, x, y: primitives.trunc(tape, primitives.div(tape, x, y))),
+    _COUNT: (0, _listed(primitives.sum_along)),
     60: (0, _number_of),
     _FORALL: (0, _listed(primitives.amin)),
     _EXISTS: (0, _listed(primitives.amax)),
-    _IMPLIES: (3, routines.where),
-    _IFF: (2, routines.equal),
-    74: (0, lambda tape, *operands: routines.negation(tape, _some_same(tape, *operands))),
+    _IMPLIES: (3, primitives.where),
+    _IFF: (2, primitives.equal),
+    74: (0, lambda tape, *operands: primitives.negation(tape, _some_same(tape, *operands))),
     75: (0, _some_same),
     76: (2, primitives.power),
     78: (2, primitives.power),
@@ -105,7 +107,7 @@ class _Open:
         """Add an operand. The next one need be defined only where it is evaluated."""
         position = len(self.operands)
         if not is_condition and (self.code in _ON_CONDITIONS or (self.code, position) == (_IF, 0)):
-            value = routines.not_equal(tape, value, 0.0)
+            value = primitives.not_equal(tape, value, 0.0)
         self.operands.append(value)
         is_last = position == self.count - 1
         if self.code in _CHOICES:
@@ -137,7 +139,7 @@ def _piecewise(tokens: Text) -> Callable[..., Any]:
         for before, at, after in zip(numbers[::2], numbers[1::2], numbers[2::2]):
             hinge = primitives.sub(tape, primitives.maximum(tape, x, at), max(at, 0.0))
             terms.append(primitives.mul(tape, after - before, hinge))
-        return primitives.total(tape, terms, None)
+        return primitives.sum_along(tape, terms, None)
 
     return step
 
@@ -180,6 +182,5 @@ def read_expression(tokens: Text, tape: Recorder, variable: Callable[[], Any]) -
             value = waiting.pop().step(tape, *top.operands)
             is_condition = top.code in _GIVE_CONDITIONS
             value = value if type(value) is Value else float(value)
-            tape.marks.clear()
         else:
             return value

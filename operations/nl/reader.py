@@ -16,7 +16,8 @@ from ...runtime.rules.planes import EVERYTHING
 from ...runtime.tapes import OverBudget
 from ..domains import never_finite
 from ..problem import Problem
-from ..recording import MAX_OPERATIONS, Recorder, with_long_sums
+from ..recording import MAX_OPERATIONS, Recorder
+from ..simplifying import with_long_sums
 from .expressions import read_expression
 from .tokens import Binary, Text
 
@@ -119,9 +120,9 @@ class _Reader:
             terms.append(primitives.mul(self.tape, weight, x) if weight else None)
         return terms
 
-    def total(self, parts: list[Any]) -> Any:
+    def sum(self, parts: list[Any]) -> Any:
         terms = [part for part in parts if type(part) is Value or part]
-        return terms[0] if len(terms) == 1 else primitives.total(self.tape, terms, None)
+        return terms[0] if len(terms) == 1 else primitives.sum_along(self.tape, terms, None)
 
     def pairs(
         self, count: int, limit: int, what: str, number: Callable[[], float]
@@ -165,7 +166,7 @@ class _Reader:
             if index < header.variables or index in self.defined:
                 raise tokens.error(f"the variable {index} cannot be defined here")
             count, _ = tokens.count("terms"), tokens.integer()
-            self.defined[index] = self.total([*self.terms(count), self.expression()])
+            self.defined[index] = self.sum([*self.terms(count), self.expression()])
         elif kind in "rb":
             if kind in self.bounds:
                 raise tokens.error(f"the segment {kind} occurs twice")
@@ -244,7 +245,7 @@ def read(path: Path) -> Problem:
             reader.check_complete()
             rows = [("O", "G", 0), *(("C", "J", k) for k in range(header.constraints))]
             parts = reader.parts
-            bodies = [reader.total([parts.get((a, k)), *parts.get((b, k), ())]) for a, b, k in rows]
+            bodies = [reader.sum([parts.get((a, k)), *parts.get((b, k), ())]) for a, b, k in rows]
     except OverBudget:
         raise tokens.error(
             f"the problem is past the limit of {MAX_OPERATIONS:,} operations"

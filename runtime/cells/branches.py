@@ -11,14 +11,13 @@ import numpy as np
 
 from ..errors import Error, UnsupportedCode
 from ..places import running_place
-from ..reverse import begin, end
 from ..rules import discontinuous as jumps
 from ..tapes import Tape
 from . import typed
 from .conversions import asarray
 from .holders import is_same
+from .primitives import not_equal
 from .reach import Reach
-from .routines import not_equal
 from .values import UNSET, Undecided, Value, same
 
 
@@ -38,28 +37,36 @@ def truth(tape: Tape, x: Any) -> Any:
         if typed.may_be_nan(tape, x):
             raise typed.nan_is_tested()
         return result.retyped(typed.BOOL)
-    end(tape, begin(tape))
     return bool(x)
 
 
-def enter(tape: Tape, condition: Any, holds: bool) -> bool:
-    """Whether to run an arm; if so, `leave` must follow. Only a constant condition skips one.
+def can_be(condition: Any, holds: bool) -> bool:
+    """Whether an arm runs. Only a constant condition skips one.
 
     Running both arms on every box is what lets one recording serve all boxes.
     """
     condition = scalar_of(condition)
-    if type(condition) is not Value and bool(condition) != holds:
-        return False
-    tape.enter([condition], holds)
-    return True
+    return type(condition) is Value or bool(condition) == holds
 
 
-def enter_where(tape: Tape, condition: Any, holds: bool) -> None:
+def if_(tape: Tape, condition: Any) -> bool:
+    """Start a branch, and say whether its first arm runs. `end_if` must follow."""
+    tape.enter([scalar_of(condition)], True)
+    return can_be(condition, True)
+
+
+def else_(tape: Tape, condition: Any) -> bool:
+    tape.leave()
+    tape.enter([scalar_of(condition)], False)
+    return can_be(condition, False)
+
+
+def if_any(tape: Tape, condition: Any, holds: bool) -> None:
     """Start an argument of np.where, which NumPy evaluates for every element."""
     tape.enter(list(asarray(condition).flat), holds)
 
 
-def leave(tape: Tape) -> None:
+def end_if(tape: Tape) -> None:
     tape.leave()
 
 
@@ -129,9 +136,8 @@ def _shape(x: Any) -> tuple[int, ...]:
 
 def select(tape: Tape, condition: Any, x: Any, y: Any) -> Any:
     """x where the condition holds, else y."""
-    start, copies = begin(tape), list[tuple[Any, ...]]()
+    copies = list[tuple[Any, ...]]()
     result = selected(tape, scalar_of(condition), x, y, copies)
-    end(tape, start)
     watch_repeated(tape, copies, ())
     return result
 
@@ -142,9 +148,8 @@ def select_shared(tape: Tape, condition: Any, x: Any, y: Any) -> Any:
     In Python the result would *be* one of the two containers. Here it is a third, which is
     right only while none of them changes. `check_watched` makes sure of that.
     """
-    start, copies = begin(tape), list[tuple[Any, ...]]()
+    copies = list[tuple[Any, ...]]()
     result = selected(tape, scalar_of(condition), x, y, copies)
-    end(tape, start)
     watch(tape, copies)
     return result
 

@@ -1,4 +1,4 @@
-"""The steps of a forward sweep. Each takes scalars or arrays, with NumPy's broadcasting."""
+"""The steps on cells. Each takes scalars or arrays, with NumPy's broadcasting."""
 
 from __future__ import annotations
 
@@ -11,9 +11,6 @@ import numpy as np
 
 from .. import scalars
 from ..errors import UnsupportedCode
-from ..rules import arithmetic, curves, pairs, user
-from ..rules import discontinuous as jumps
-from ..rules.registry import RULES, Rule
 from ..tapes import Tape
 from .conversions import asarray, widen
 from .values import Value, holds_values
@@ -32,7 +29,6 @@ def _map(tape: Tape, scalar: scalars.Scalar, operands: tuple[Any, ...]) -> Any:
     together = np.broadcast(*arrays)
     result = np.empty(together.size, object)
     for k, elements in enumerate(together):
-        tape.first_operand = elements[0]
         result[k] = scalar(tape, *elements)
     return result.reshape(together.shape) if together.ndim else result[0]
 
@@ -45,12 +41,10 @@ def elementwise(scalar: scalars.Scalar, plain: Any = None) -> Step:
     """
 
     def step(tape: Tape, *operands: Any) -> Any:
-        tape.marks.append(len(tape.edges))
         for x in operands:
             if type(x) is not Value and type(x) is not float:
                 break
         else:
-            tape.first_operand = operands[0]
             return scalar(tape, *operands)
         if plain and not any(map(_is_numeric_and_active, operands)):
             if plain in (operator.add, operator.mul) and not any(map(_is_array, operands)):
@@ -58,10 +52,10 @@ def elementwise(scalar: scalars.Scalar, plain: Any = None) -> Step:
             if not holds_values(operands):
                 return widen(plain(*operands))
         if not any(isinstance(x, (np.ndarray, *_SEQUENCES)) for x in operands):
-            tape.first_operand = operands[0]
             return scalar(tape, *operands)
         return _map(tape, scalar, operands)
 
+    step.scalar = scalar  # type: ignore[attr-defined]
     ELEMENTWISE.append((step, scalar, plain))
     return step
 
@@ -77,7 +71,6 @@ def _is_numeric_and_active(x: Any) -> bool:
 def _in_place(step: Step, plain: Any) -> Step:
     def update(tape: Tape, target: Any, x: Any) -> Any:
         if isinstance(target, list) and not _is_array(x):
-            tape.marks.append(len(tape.edges))
             return plain(target, x)
         result = step(tape, target, x)
         if not isinstance(target, np.ndarray):
@@ -110,7 +103,6 @@ def _fold(scalar: scalars.Scalar, empty: float | None, plain: Any, keep: bool = 
     """The step that joins the elements along an axis, from left to right."""
 
     def step(tape: Tape, x: Any, axis: Any) -> Any:
-        tape.marks.append(len(tape.edges))
         if isinstance(x, (np.ndarray, *_SEQUENCES)) and not holds_values(x):
             return widen(plain(x, axis=axis))
 
@@ -120,13 +112,14 @@ def _fold(scalar: scalars.Scalar, empty: float | None, plain: Any, keep: bool = 
                     lane[k] = scalar(tape, lane[k - 1], lane[k])
                 return lane
             if scalar is scalars.add:
-                return tape.total(lane) if Value in map(type, lane) else sum(lane)
+                return tape.sum(lane) if Value in map(type, lane) else sum(lane)
             if not lane and empty is None:
                 raise ValueError("cannot reduce an empty array")
             return functools.reduce(functools.partial(scalar, tape), lane or [empty])
 
         return _along(x, axis, reduce, keep)
 
+    step.joins = scalar  # type: ignore[attr-defined]
     FOLDS.append((step, scalar, empty, keep))
     return step
 
@@ -159,9 +152,9 @@ def product_of_matrices(tape: Tape, a: Any, b: Any) -> Any:
     if _is_constant_matrix(b) and a.ndim <= 2:
         return _by_constant_matrix(tape, b.T, a.T).T
     if b.ndim == 1:
-        return total(tape, mul(tape, a, b), -1)
+        return sum_along(tape, mul(tape, a, b), -1)
     rows = a[..., None] if a.ndim == 1 else a[..., :, :, None]
-    return total(tape, mul(tape, rows, b if a.ndim == 1 else b[..., None, :, :]), -2)
+    return sum_along(tape, mul(tape, rows, b if a.ndim == 1 else b[..., None, :, :]), -2)
 
 
 def dot_product(tape: Tape, a: Any, b: Any) -> Any:
@@ -174,50 +167,61 @@ def dot_product(tape: Tape, a: Any, b: Any) -> Any:
     return product_of_matrices(tape, a, b)
 
 
-def _step_of(rule: Rule) -> Step:
-    """The step of an elemental of one value."""
-    return elementwise(scalars.unary(rule), abs if rule is curves.absolute else None)
-
-
 add = elementwise(scalars.add, operator.add)
 sub = elementwise(scalars.sub, operator.sub)
 mul = elementwise(scalars.mul, operator.mul)
 div = elementwise(scalars.div, operator.truediv)
 power = elementwise(scalars.power, operator.pow)
-neg = elementwise(scalars.unary(arithmetic.scale, -1.0), operator.neg)
-exp2 = elementwise(scalars.unary(curves.exponential, 2.0))
-floor = elementwise(scalars.unary(jumps.round_down))
-ceil = elementwise(scalars.unary(jumps.round_up))
-rint = elementwise(scalars.unary(jumps.round_even))
-_maximum, _minimum = scalars.idempotent(pairs.maximum), scalars.idempotent(pairs.minimum)
-maximum = elementwise(_maximum, np.maximum)
-minimum = elementwise(_minimum, np.minimum)
-logaddexp = elementwise(scalars.binary(pairs.logaddexp))
-lmtd = elementwise(scalars.binary(pairs.lmtd))
-meet = elementwise(scalars.binary(arithmetic.meet))
-arrhenius = elementwise(scalars.with_constant(curves.arrhenius))
-unit_step = elementwise(scalars.with_constant(jumps.heaviside))
-at_least = elementwise(scalars.with_constant(jumps.at_least))
-at_most = elementwise(scalars.with_constant(jumps.at_most))
-hypot_of_magnitudes = elementwise(scalars.binary(pairs.hypot))
-require = elementwise(scalars.unary(jumps.require, 1.0))
-elemental = elementwise(scalars.with_constant(user.elemental))
-choose = elementwise(scalars.select)
+neg = elementwise(scalars.neg, operator.neg)
+maximum, minimum = (
+    elementwise(scalars.maximum, np.maximum),
+    elementwise(scalars.minimum, np.minimum),
+)
+where = elementwise(scalars.select)
+arrhenius = elementwise(scalars.arrhenius)
+ceil = elementwise(scalars.ceil)
+elemental = elementwise(scalars.elemental)
+equal = elementwise(scalars.equal)
+exp2 = elementwise(scalars.exp2)
+floor = elementwise(scalars.floor)
+greater = elementwise(scalars.greater)
+greater_equal = elementwise(scalars.greater_equal)
+hypot = elementwise(scalars.hypot)
+isfinite = elementwise(scalars.isfinite)
+isinf = elementwise(scalars.isinf)
+isnan = elementwise(scalars.isnan)
+less = elementwise(scalars.less)
+less_equal = elementwise(scalars.less_equal)
+lmtd = elementwise(scalars.lmtd)
+log_base = elementwise(scalars.log_base)
+logaddexp = elementwise(scalars.logaddexp)
+meet = elementwise(scalars.meet)
+negation = elementwise(scalars.negation)
+not_equal = elementwise(scalars.not_equal)
+remainder = elementwise(scalars.remainder)
+require = elementwise(scalars.require)
+rint = elementwise(scalars.rint)
+sign = elementwise(scalars.sign)
+trunc = elementwise(scalars.trunc)
+unit_step = elementwise(scalars.unit_step)
+within = elementwise(scalars.within)
 
 iadd, isub = _in_place(add, operator.iadd), _in_place(sub, operator.isub)
 imul, idiv = _in_place(mul, operator.imul), _in_place(div, operator.itruediv)
 ipower = _in_place(power, operator.ipow)
 
-total = _fold(scalars.add, 0.0, np.sum)
+sum_along = _fold(scalars.add, 0.0, np.sum)
 prod = _fold(scalars.mul, 1.0, np.prod)
-amax = _fold(_maximum, None, np.max)
-amin = _fold(_minimum, None, np.min)
-logsumexp = _fold(scalars.binary(pairs.logaddexp), None, np.logaddexp.reduce)
-norm_of_magnitudes = _fold(scalars.binary(pairs.hypot), 0.0, np.hypot.reduce)
+amax = _fold(scalars.maximum, None, np.max)
+amin = _fold(scalars.minimum, None, np.min)
+logsumexp = _fold(scalars.logaddexp, None, np.logaddexp.reduce)
+norm_of_magnitudes = _fold(scalars.hypot_of_magnitudes, 0.0, np.hypot.reduce)
 cumsum = _fold(scalars.add, None, np.cumsum, keep=True)
 cumprod = _fold(scalars.mul, None, np.cumprod, keep=True)
 
-#: The elementals that are declared with library spellings, by the name generated code uses.
-ELEMENTALS: dict[str, Step] = {rule.name: _step_of(rule) for rule in RULES if rule.spellings}
+ELEMENTALS: dict[str, Step] = {
+    name: elementwise(scalar, abs if name == "absolute" else None)
+    for name, scalar in scalars.ELEMENTALS.items()
+}
 #: The steps that give NaN in NumPy, and raise in `math`. Generated code says which is meant.
 RAISING_IN_MATH = "acos acosh asin atanh log log10 log1p log2 log_base power sqrt xlogx".split()

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..reverse import begin, end, guarded
-from ..rules.floats import HUGE, INF, portable
+from ..markers import portable
 from . import primitives
 from .conversions import asarray, constant, floats
-from .primitives import add, div, maximum, minimum, mul, sub, total, unit_step
+from .primitives import add, div, maximum, minimum, mul, sub, sum_along, unit_step
 
 Routine = Callable[..., Any]
 absolute, square = primitives.ELEMENTALS["absolute"], primitives.ELEMENTALS["square"]
@@ -26,82 +24,8 @@ ROUTINES: dict[str, Routine] = {}
 
 
 def routine(body: Routine) -> Routine:
-    """Join the steps of `body` into one, which the reverse sweep undoes with `pull_back`."""
-    portable(body)
-
-    @portable
-    def joined(tape: Any, *arguments: Any) -> Any:
-        start = begin(tape)
-        result = body(tape, *arguments)
-        end(tape, start)
-        return result
-
-    functools.update_wrapper(joined, body, assigned=("__name__", "__doc__"))
-    del joined.__dict__["__wrapped__"]  # Numba must see the signature of `joined` itself
-    ROUTINES[body.__name__] = joined
-    return joined
-
-
-@routine
-def greater(tape: Any, x: Any, y: Any) -> Any:
-    return unit_step(tape, sub(tape, x, y), 0.0)
-
-
-@routine
-def greater_equal(tape: Any, x: Any, y: Any) -> Any:
-    return unit_step(tape, sub(tape, x, y), 1.0)
-
-
-@routine
-def less(tape: Any, x: Any, y: Any) -> Any:
-    return greater(tape, y, x)
-
-
-@routine
-def less_equal(tape: Any, x: Any, y: Any) -> Any:
-    return greater_equal(tape, y, x)
-
-
-@routine
-def not_equal(tape: Any, x: Any, y: Any) -> Any:
-    return unit_step(tape, absolute(tape, sub(tape, x, y)), 0.0)
-
-
-@routine
-def equal(tape: Any, x: Any, y: Any) -> Any:
-    return sub(tape, 1.0, not_equal(tape, x, y))
-
-
-@routine
-def negation(tape: Any, condition: Any) -> Any:
-    return sub(tape, 1.0, condition)
-
-
-@routine
-def isfinite(tape: Any, x: Any) -> Any:
-    """A lower bound is never infinite, so the largest float stands for infinity."""
-    return less(tape, absolute(tape, x), HUGE)
-
-
-@routine
-def isinf(tape: Any, x: Any) -> Any:
-    return greater_equal(tape, absolute(tape, x), HUGE)
-
-
-@routine
-def isnan(tape: Any, x: Any) -> Any:
-    """False: a value that leaves a domain is an error here, and no NaN."""
-    return greater(tape, minimum(tape, x, 0.0), INF)
-
-
-@routine
-def where(tape: Any, condition: Any, x: Any, y: Any) -> Any:
-    return primitives.choose(tape, condition, x, y)
-
-
-@routine
-def sign(tape: Any, x: Any) -> Any:
-    return sub(tape, mul(tape, unit_step(tape, x, 0.5), 2.0), 1.0)
+    ROUTINES[body.__name__] = portable(body)
+    return body
 
 
 @routine
@@ -109,12 +33,6 @@ def heaviside(tape: Any, x: Any, at_zero: Any) -> Any:
     if 0.0 <= constant(at_zero) <= 1.0:
         return unit_step(tape, x, at_zero)
     raise ValueError("the value of heaviside at 0 must lie between 0 and 1")
-
-
-@routine
-def trunc(tape: Any, x: Any) -> Any:
-    above = primitives.floor(tape, maximum(tape, x, 0.0))
-    return add(tape, above, primitives.ceil(tape, minimum(tape, x, 0.0)))
 
 
 @routine
@@ -126,38 +44,16 @@ def round_to(tape: Any, x: Any, decimals: int) -> Any:
 
 
 @routine
-def clip(tape: Any, x: Any, low: Any, high: Any) -> Any:
-    return minimum(tape, maximum(tape, x, low), high)
-
-
-@routine
-def within(tape: Any, x: Any, low: Any, high: Any) -> Any:
-    if guarded(tape):  # The promise need not hold where the branch is not taken.
-        return clip(tape, x, low, high)
-    return primitives.at_most(tape, primitives.at_least(tape, x, low), high)
-
-
-@routine
-def log_base(tape: Any, x: Any, base: Any) -> Any:
-    return div(tape, log(tape, x), log(tape, base))
-
-
-@routine
-def hypot(tape: Any, x: Any, y: Any) -> Any:
-    return primitives.hypot_of_magnitudes(tape, absolute(tape, x), absolute(tape, y))
-
-
-@routine
 def norm(tape: Any, x: Any, axis: Any) -> Any:
     """The Euclidean norm. A chain of hypot has the exact cv; the root may have the better cc."""
-    root = sqrt(tape, total(tape, square(tape, x), axis))
+    root = sqrt(tape, sum_along(tape, square(tape, x), axis))
     return primitives.meet(tape, root, primitives.norm_of_magnitudes(tape, absolute(tape, x), axis))
 
 
 @routine
 def math_hypot(tape: Any, x: Any, axis: Any) -> Any:
     """`norm`, with the value of the chain, which does not underflow as the squares do."""
-    root = sqrt(tape, total(tape, square(tape, x), axis))
+    root = sqrt(tape, sum_along(tape, square(tape, x), axis))
     return primitives.meet(tape, primitives.norm_of_magnitudes(tape, absolute(tape, x), axis), root)
 
 
@@ -172,7 +68,7 @@ def vector_norm(tape: Any, x: Any, order: float, axis: Any) -> Any:
     if order == -np.inf:
         return primitives.amin(tape, absolute(tape, x), axis)
     powers = primitives.power(tape, absolute(tape, x), float(order))
-    return primitives.power(tape, total(tape, powers, axis), 1.0 / order)
+    return primitives.power(tape, sum_along(tape, powers, axis), 1.0 / order)
 
 
 @portable
@@ -184,7 +80,7 @@ def _count(x: Any, axis: Any) -> Any:
 
 @routine
 def mean(tape: Any, x: Any, axis: Any) -> Any:
-    return div(tape, total(tape, x, axis), _count(asarray(x), axis))
+    return div(tape, sum_along(tape, x, axis), _count(asarray(x), axis))
 
 
 def keep_axis(reduced: Any, x: Any, axis: Any) -> Any:
@@ -204,7 +100,7 @@ def _centred(tape: Any, x: Any, axis: Any) -> Any:
 @routine
 def var(tape: Any, x: Any, axis: Any, ddof: Any) -> Any:
     data = asarray(x)
-    spread = total(tape, square(tape, _centred(tape, data, axis)), axis)
+    spread = sum_along(tape, square(tape, _centred(tape, data, axis)), axis)
     return div(tape, spread, _count(data, axis) - ddof)
 
 
@@ -232,7 +128,7 @@ def outer(tape: Any, a: Any, b: Any) -> Any:
 def trace(tape: Any, a: Any) -> Any:
     if asarray(a).ndim != 2:
         raise ValueError("np.trace needs a matrix here")
-    return total(tape, np.diag(asarray(a)), None)
+    return sum_along(tape, np.diag(asarray(a)), None)
 
 
 @routine
@@ -272,12 +168,6 @@ def sort(tape: Any, x: Any) -> Any:
 
 
 @routine
-def remainder(tape: Any, x: Any, size: float) -> Any:
-    """x % size. Only for a power of two does this round as Python does."""
-    return sub(tape, x, mul(tape, primitives.floor(tape, div(tape, x, size)), size))
-
-
-@routine
 def cross(tape: Any, a: Any, b: Any) -> Any:
     u, v = asarray(a), asarray(b)
     if u.shape != (3,) or v.shape != (3,):
@@ -291,4 +181,4 @@ def cross(tape: Any, a: Any, b: Any) -> Any:
 def trapezoid(tape: Any, y: Any, widths: Any) -> Any:
     heights = asarray(y)
     areas = mul(tape, widths, add(tape, heights[..., 1:], heights[..., :-1]))
-    return total(tape, div(tape, areas, 2.0), -1)
+    return sum_along(tape, div(tape, areas, 2.0), -1)

@@ -10,22 +10,18 @@ from __future__ import annotations
 import functools
 import numbers
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import UnsupportedCode
 from ..places import running_place
-from ..reverse import begin, end
 from ..tapes import Tape
 from .branches import NoSelection, scalar_of, selected, watch, watch_repeated
 from .holders import MISSING, Attributes, Elements, Entries, Holder, Items, is_same
 from .mentions import mentions
 from .reach import Reach
 from .values import Undecided, Value, ValueArray, closure_of, same
-
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
 
 
 class Snapshot(NamedTuple):
@@ -47,20 +43,6 @@ class Unsettled(UnsupportedCode):
 
 def _described(thing: Any) -> str:
     return "a global" if callable(thing) else f"a {type(thing).__name__}"
-
-
-def settling(run: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Run a sweep once more if its arms have filled caches."""
-
-    @functools.wraps(run)
-    def settled(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        try:
-            return run(*arguments, **keywords)
-        except Unsettled:
-            pass
-        return run(*arguments, **keywords)
-
-    return settled
 
 
 def snapshot(
@@ -101,7 +83,7 @@ def merge_shared(tape: Tape, condition: Any, state: Snapshot) -> None:
 
 
 def _merged(tape: Tape, condition: Any, state: Snapshot) -> list[tuple[Any, ...]]:
-    start, condition = begin(tape), scalar_of(condition)
+    condition = scalar_of(condition)
     copies: list[tuple[Any, ...]] = []
     outer = functools.cache(lambda: Reach(tape.outer, state.reach.attributes, for_writing=True))
     read = functools.cache(lambda: Reach(tape.outer, state.reach.attributes))
@@ -121,12 +103,10 @@ def _merged(tape: Tape, condition: Any, state: Snapshot) -> list[tuple[Any, ...]
         ):
             results.append((holder, _of_outer(tape, holder, first, second)))
         else:
-            tape.merged_at = tape.merged_at if isinstance(holder, Elements) else running_place()
             results.append((holder, _of_own(tape, condition, holder, first, second, copies)))
     for holder, contents in results:
         if holder.writable:
             holder.write(contents)
-    end(tape, start)
     return copies
 
 

@@ -1,4 +1,4 @@
-"""Values that depend on variables, as the sweeps see them in plain Python.
+"""Cells: values that depend on variables, and lie in memory.
 
 Arrays of values are NumPy object arrays, so indexing, views and aliasing are NumPy's own. Each
 value and array also knows which types it may have in the user's function, because a condition or
@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import functools
 import gc
+import itertools
 import numbers
 import sys
 import threading
@@ -29,6 +30,7 @@ Types = frozenset[type]
 DOUBLE: Types = frozenset([np.float64])
 PYTHON_FLOAT: Types = frozenset([float])
 FLOATS = DOUBLE | PYTHON_FLOAT
+_UNNUMBERED = itertools.count(-1, -1)
 
 
 class InArray(frozenset[type]):
@@ -67,22 +69,22 @@ _refuse_arithmetic = _refusal(
 
 
 class Value:
-    """A relaxation, and the link by which its tape finds its adjoints, tangents or node.
+    """A relaxation, and the link by which its tape finds its tangents or its node.
 
     It has no arithmetic: generated code names every operation. Code that the transformer took
     for constant therefore cannot misread a value. It is refused.
     """
 
-    __slots__ = ("link", "origin", "relaxation", "types")
+    __slots__ = ("identity", "link", "relaxation", "types")
     shape, ndim, size = (), 0, 1
 
-    def __init__(self, relaxation: Relaxation, link: Any) -> None:
+    def __init__(self, relaxation: Relaxation, link: Any, identity: int = 0) -> None:
         self.relaxation = relaxation
         self.link = link
         #: None until the step that made it has ended
         self.types: Any = None
-        #: the value that this is another type of
-        self.origin: Value | None = None
+        #: equal for the cells and registers that hold one value, whatever their types
+        self.identity = identity or next(_UNNUMBERED)
 
     def __repr__(self) -> str:
         return "Value(lower={}, upper={}, cv={}, cc={})".format(*self.relaxation)
@@ -114,8 +116,8 @@ class Value:
         return self._twin(wanted)
 
     def _twin(self, wanted: Types) -> Value:
-        twin = Value(self.relaxation, self.link)
-        twin.types, twin.origin = wanted, identity(self)
+        twin = Value(self.relaxation, self.link, self.identity)
+        twin.types = wanted
         return twin
 
     def copy(self) -> Value:
@@ -146,10 +148,6 @@ class Value:
     __truediv__ = __rtruediv__ = __pow__ = __rpow__ = __abs__ = __pos__ = _refuse_arithmetic
     __floordiv__ = __rfloordiv__ = __mod__ = __rmod__ = __round__ = _refuse_arithmetic
     __and__ = __rand__ = __or__ = __ror__ = __invert__ = __array_ufunc__ = _refuse_arithmetic
-
-
-def identity(x: Value) -> Value:
-    return x if x.origin is None else x.origin
 
 
 class ValueArray(np.ndarray[Any, Any]):
@@ -394,7 +392,7 @@ def is_constant(x: Any) -> bool:
 
 
 def same(x: Any, y: Any) -> bool:
-    return x is y or (type(x) is type(y) is Value and identity(x) is identity(y))
+    return x is y or (type(x) is type(y) is Value and x.identity == y.identity)
 
 
 def outputs_of(result: Any) -> tuple[list[Any], tuple[int, ...]]:

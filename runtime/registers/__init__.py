@@ -1,1 +1,1 @@
-"""Values in local names."""
+"""Values in local names, whose derivatives are local names too. Rules on them know no tape."""

@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+from ..markers import inlined, outlined
 from .envelopes import Jet, Shape
-from .floats import HUGE, INF, TINY, divide, inlined, larger, portable, smaller, sqrt, times
+from .floats import HUGE, INF, TINY, clamp, divide, larger, smaller, sqrt, times
 from .planes import (
+    CC,
+    CV,
     IDENTITY,
+    LOWER,
+    UPPER,
     Binary,
     Block,
     Plane,
@@ -36,28 +41,34 @@ def _capped(low: float, high: float, cv: float, cc: float) -> Relaxation:
 
 @inlined
 def plus(x: Relaxation, y: Relaxation, p: float) -> Binary:
-    return _capped(x[0] + y[0], x[1] + y[1], x[2] + y[2], x[3] + y[3]), IDENTITY, IDENTITY
+    """x + y: the bounds add, and so do cv and cc."""
+    return (
+        _capped(x[LOWER] + y[LOWER], x[UPPER] + y[UPPER], x[CV] + y[CV], x[CC] + y[CC]),
+        IDENTITY,
+        IDENTITY,
+    )
 
 
 @inlined
 def minus(x: Relaxation, y: Relaxation, p: float) -> Binary:
+    """x - y: cv = x.cv - y.cc, and cc = x.cc - y.cv."""
     return plus(x, negated(y), p)[0], IDENTITY, NEGATION
 
 
 @inlined
 def scaled(x: Relaxation, c: float) -> Unary:
-    """x times a finite constant."""
-    y = x if c >= 0.0 else (x[1], x[0], x[3], x[2])
+    """c*x for a finite constant: cv = c*x.cv if c >= 0, and else c*x.cc."""
+    y = x if c >= 0.0 else (x[UPPER], x[LOWER], x[CC], x[CV])
     up, down = larger(c, 0.0), smaller(c, 0.0)
-    value = _capped(times(c, y[0]), times(c, y[1]), times(c, y[2]), times(c, y[3]))
+    value = _capped(times(c, y[LOWER]), times(c, y[UPPER]), times(c, y[CV]), times(c, y[CC]))
     return value, (up, down, down, up)
 
 
 @inlined
-def _divided(x: Relaxation, c: float) -> Unary:
+def divided(x: Relaxation, c: float) -> Unary:
     """x over a finite constant. x * (1/c) would round differently, which floor can see."""
-    y = x if c > 0.0 else (x[1], x[0], x[3], x[2])
-    value = _capped(divide(y[0], c), divide(y[1], c), divide(y[2], c), divide(y[3], c))
+    y = x if c > 0.0 else (x[UPPER], x[LOWER], x[CC], x[CV])
+    value = _capped(divide(y[LOWER], c), divide(y[UPPER], c), divide(y[CV], c), divide(y[CC], c))
     slope = divide(1.0, c)
     up, down = larger(slope, 0.0), smaller(slope, 0.0)
     return value, (up, down, down, up)
@@ -65,27 +76,29 @@ def _divided(x: Relaxation, c: float) -> Unary:
 
 @inlined
 def _squared(x: Relaxation, p: float) -> Unary:
-    z = larger(x[2], smaller(x[3], 0.0))
-    nearest = larger(x[0], smaller(x[1], 0.0))
-    slope = x[0] + x[1]
+    """x**2: cv = mid(x.cv, x.cc, 0)**2, and cc is the secant, of slope x.lower + x.upper."""
+    z = larger(x[CV], smaller(x[CC], 0.0))
+    nearest = larger(x[LOWER], smaller(x[UPPER], 0.0))
+    slope = x[LOWER] + x[UPPER]
     side = over(x, slope)
-    end = x[0] if side - x[0] <= x[1] - side else x[1]
-    most = larger(x[0] * x[0], x[1] * x[1])
+    end = x[LOWER] if side - x[LOWER] <= x[UPPER] - side else x[UPPER]
+    most = larger(x[LOWER] * x[LOWER], x[UPPER] * x[UPPER])
     cc = end * end + slope * (side - end)
     return unary_result(nearest * nearest, most, z * z, 2.0 * z, cc, slope)
 
 
 @inlined
 def _inverted(x: Relaxation, p: float) -> Unary:
-    positive = x[0] >= 0.0
-    signed = positive | (x[1] <= 0.0)
+    """1/x. Above 0, cv = 1/x.cc, and cc is the secant at x.cv. Below 0 it is -1/(-x)."""
+    positive = x[LOWER] >= 0.0
+    signed = positive | (x[UPPER] <= 0.0)
     y = x if positive else negated(x)
-    most, least = divide(1.0, abs(y[0])), divide(1.0, abs(y[1]))
-    tangent = divide(1.0, abs(y[3]))
+    most, least = divide(1.0, abs(y[LOWER])), divide(1.0, abs(y[UPPER]))
+    tangent = divide(1.0, abs(y[CC]))
     tangent_slope, secant_slope = -tangent * tangent, -most * least
     # Adding 0 * slope turns a slope that overflowed into NaN, which the cut then drops.
     tangent += 0.0 * tangent_slope
-    chord = least - secant_slope * (y[1] - y[2])
+    chord = least - secant_slope * (y[UPPER] - y[CV])
     if_positive = (least, most, tangent, tangent_slope, chord, secant_slope)
     if_negative = (-most, -least, -chord, secant_slope, -tangent, tangent_slope)
     r = if_positive if positive else if_negative
@@ -119,13 +132,20 @@ def product_range(x_low: float, x_high: float, y_low: float, y_high: float) -> t
 
 @inlined
 def _product_planes(x: Relaxation, y: Relaxation) -> tuple[Plane, Plane]:
-    cv = higher(_below_corner(x, y, x[0], y[0]), _below_corner(x, y, x[1], y[1]))
-    return cv, lower(_above_corner(x, y, x[0], y[1]), _above_corner(x, y, x[1], y[0]))
+    cv = higher(_below_corner(x, y, x[LOWER], y[LOWER]), _below_corner(x, y, x[UPPER], y[UPPER]))
+    return cv, lower(
+        _above_corner(x, y, x[LOWER], y[UPPER]), _above_corner(x, y, x[UPPER], y[LOWER])
+    )
 
 
 @inlined
 def product(x: Relaxation, y: Relaxation, p: float) -> Binary:
-    low, high = product_range(x[0], x[1], y[0], y[1])
+    """x*y, by the envelopes of McCormick (1976).
+
+    With (a, b) a corner of the intervals, the planes are b*x + a*y - a*b. cv is the higher of those
+    at (lower, lower) and (upper, upper), and cc the lower of the other two.
+    """
+    low, high = product_range(x[LOWER], x[UPPER], y[LOWER], y[UPPER])
     cv, cc = _product_planes(x, y)
     return binary_result(low, high, cv, cc)
 
@@ -133,17 +153,18 @@ def product(x: Relaxation, y: Relaxation, p: float) -> Binary:
 @inlined
 def _quotient_from(x: Relaxation, y: Relaxation, inverse: Unary, cv: Plane, cc: Plane) -> Binary:
     """Finish x/y from planes in x and 1/y. The bounds are true quotients, as in Python."""
-    a = x if y[0] >= 0.0 else negated(x)
-    near, far = smaller(abs(y[0]), abs(y[1])), larger(abs(y[0]), abs(y[1]))
-    low = divide(a[0], far if a[0] >= 0.0 else near)
-    high = divide(a[1], far if a[1] <= 0.0 else near)
-    signed = (y[0] >= 0.0) | (y[1] <= 0.0)
+    a = x if y[LOWER] >= 0.0 else negated(x)
+    near, far = smaller(abs(y[LOWER]), abs(y[UPPER])), larger(abs(y[LOWER]), abs(y[UPPER]))
+    low = divide(a[LOWER], far if a[LOWER] >= 0.0 else near)
+    high = divide(a[UPPER], far if a[UPPER] <= 0.0 else near)
+    signed = (y[LOWER] >= 0.0) | (y[UPPER] <= 0.0)
     r = binary_result(low if signed else -INF, high if signed else INF, cv, cc)
     return r[0], r[1], chain(r[2], inverse[1])
 
 
 @inlined
 def signed_quotient(x: Relaxation, y: Relaxation, p: float) -> Binary:
+    """x/y as the product x*(1/y), for any signs."""
     inverse = _inverted(y, p)
     cv, cc = _product_planes(x, inverse[0])
     return _quotient_from(x, y, inverse, cv, cc)
@@ -152,27 +173,30 @@ def signed_quotient(x: Relaxation, y: Relaxation, p: float) -> Binary:
 @inlined
 def are_positive(x: Relaxation, y: Relaxation) -> bool:
     """And of a size at which nothing in their quotient can overflow."""
-    return (smaller(x[0], y[0]) > 1e-70) & (x[1] + y[1] < 1e70)
+    return (x[LOWER] > 1e-70) & (y[LOWER] > 1e-70) & (x[UPPER] + y[UPPER] < 1e70)
 
 
 @inlined
 def positive_quotient(x: Relaxation, y: Relaxation, p: float) -> Binary:
     """The usual case, at a quarter of the cost: every sign is known, and no cut is needed."""
-    most, least, tangent = 1.0 / y[0], 1.0 / y[1], 1.0 / y[3]
-    chord = smaller(larger(least + most * least * (y[1] - y[2]), least), most)
-    cv, other = _corner_plane(x[2], tangent, x[0], least), _corner_plane(x[2], tangent, x[1], most)
-    cv, cv_by_x, cv_at = (other, most, x[1]) if other > cv else (cv, least, x[0])
-    cc, other = _corner_plane(x[3], chord, x[0], most), _corner_plane(x[3], chord, x[1], least)
-    cc, cc_by_x, cc_at = (other, least, x[1]) if other < cc else (cc, most, x[0])
-    low, high = x[0] / y[1], x[1] / y[0]
+    most, least, tangent = 1.0 / y[LOWER], 1.0 / y[UPPER], 1.0 / y[CC]
+    chord = clamp(least + most * least * (y[UPPER] - y[CV]), least, most)
+    # Three of the four planes can be written with no negative term, and so do not cancel.
+    cv = least * (x[CV] - x[LOWER]) + x[LOWER] * tangent
+    other = _corner_plane(x[CV], tangent, x[UPPER], most)
+    cv, cv_by_x, cv_at = (other, most, x[UPPER]) if other > cv else (cv, least, x[LOWER])
+    cc = most * (x[CC] - x[LOWER]) + x[LOWER] * chord
+    other = x[UPPER] * (chord - least) + x[CC] * least
+    cc, cc_by_x, cc_at = (other, least, x[UPPER]) if other < cc else (cc, most, x[LOWER])
+    low, high = x[LOWER] / y[UPPER], x[UPPER] / y[LOWER]
     return (
-        (low, high, smaller(larger(cv, low), high), larger(smaller(cc, high), low)),
+        (low, high, clamp(cv, low, high), clamp(cc, low, high)),
         (cv_by_x, 0.0, 0.0, cc_by_x),
         (0.0, cv_at * (-tangent * tangent), cc_at * (-most * least), 0.0),
     )
 
 
-@portable
+@outlined
 def _unusual_quotient(x: Relaxation, y: Relaxation, p: float) -> Binary:
     """Not inlined, so that it stays out of the usual case's way."""
     return signed_quotient(x, y, p)
@@ -180,67 +204,72 @@ def _unusual_quotient(x: Relaxation, y: Relaxation, p: float) -> Binary:
 
 @inlined
 def quotient(x: Relaxation, y: Relaxation, p: float) -> Binary:
+    """x/y as the product x*(1/y), as in Mitsos, Chachuat and Barton (2009)."""
     return positive_quotient(x, y, p) if are_positive(x, y) else _unusual_quotient(x, y, p)
 
 
-@portable
+@outlined
 def _joint_product_below(x: Relaxation, y: Relaxation, best: Plane) -> Plane:
     """Improve on McCormick's planes with the blends of them that are flat in one argument.
 
     These are the other vertices of the dual of Tsoukalas and Mitsos's multivariate product.
     """
-    if x[0] < 0.0 < x[1]:
-        share = x[1] / (x[1] - x[0])
-        slope = share * y[0] + (1.0 - share) * y[1]
-        offset = share * x[0] * y[0] + (1.0 - share) * x[1] * y[1]
+    if x[LOWER] < 0.0 < x[UPPER]:
+        share = x[UPPER] / (x[UPPER] - x[LOWER])
+        slope = share * y[LOWER] + (1.0 - share) * y[UPPER]
+        offset = share * x[LOWER] * y[LOWER] + (1.0 - share) * x[UPPER] * y[UPPER]
         best = higher(best, (slope * under(x, slope) - offset, slope, 0.0))
-    if y[0] < 0.0 < y[1]:
-        share = y[1] / (y[1] - y[0])
-        slope = share * x[0] + (1.0 - share) * x[1]
-        offset = share * x[0] * y[0] + (1.0 - share) * x[1] * y[1]
+    if y[LOWER] < 0.0 < y[UPPER]:
+        share = y[UPPER] / (y[UPPER] - y[LOWER])
+        slope = share * x[LOWER] + (1.0 - share) * x[UPPER]
+        offset = share * x[LOWER] * y[LOWER] + (1.0 - share) * x[UPPER] * y[UPPER]
         best = higher(best, (slope * under(y, slope) - offset, 0.0, slope))
     return best
 
 
-@portable
+@outlined
 def _joint_planes(x: Relaxation, y: Relaxation) -> tuple[Plane, Plane]:
     cv, cc = _product_planes(x, y)
     flipped = _joint_product_below(negated(x), y, (-cc[0], cc[1], -cc[2]))
     return _joint_product_below(x, y, cv), (-flipped[0], flipped[1], -flipped[2])
 
 
-@portable
+@outlined
 def _joint_product(x: Relaxation, y: Relaxation, p: float) -> Binary:
-    low, high = product_range(x[0], x[1], y[0], y[1])
+    """x*y, by the multivariate composition of Tsoukalas and Mitsos (2014)."""
+    low, high = product_range(x[LOWER], x[UPPER], y[LOWER], y[UPPER])
     cv, cc = _joint_planes(x, y)
     return binary_result(low, high, cv, cc)
 
 
-@portable
+@outlined
 def _joint_quotient(x: Relaxation, y: Relaxation, p: float) -> Binary:
-    """The multivariate product with 1/y, and Zamora and Grossmann's estimator of x/y."""
+    """The multivariate product with 1/y, and the estimator of Zamora and Grossmann (1999).
+
+    For x in [l, u] with l >= 0, and y > 0: x/y >= ((x + sqrt(l*u))/(sqrt(l) + sqrt(u)))**2/y.
+    """
     inverse = _inverted(y, p)
     cv, cc = _joint_planes(x, inverse[0])
     value, by_x, by_y = _quotient_from(x, y, inverse, cv, cc)
-    x_sign, y_sign = (1.0 if x[0] >= 0.0 else -1.0), (1.0 if y[0] > 0.0 else -1.0)
+    x_sign, y_sign = (1.0 if x[LOWER] >= 0.0 else -1.0), (1.0 if y[LOWER] > 0.0 else -1.0)
     a, b = (x if x_sign > 0.0 else negated(x)), (y if y_sign > 0.0 else negated(y))
-    if not (0.0 <= a[0] < a[1] < INF and b[0] > 0.0):
+    if not (0.0 <= a[LOWER] < a[UPPER] < INF and b[LOWER] > 0.0):
         return value, by_x, by_y
-    roots = sqrt(a[0]) + sqrt(a[1])
-    root = (a[2] + sqrt(a[0]) * sqrt(a[1])) / roots
-    bound = root * root / b[3]
-    along_a, along_b = 2.0 * root / roots / b[3], -bound / b[3]
+    roots = sqrt(a[LOWER]) + sqrt(a[UPPER])
+    root = (a[CV] + sqrt(a[LOWER]) * sqrt(a[UPPER])) / roots
+    bound = root * root / b[CC]
+    along_a, along_b = 2.0 * root / roots / b[CC], -bound / b[CC]
     if not along_a - along_b < INF:
         return value, by_x, by_y
     # Each row holds the slope in the argument's cv, then in its cc.
     row_x = (along_a, 0.0) if x_sign > 0.0 else (0.0, -along_a)
     row_y = (0.0, along_b) if y_sign > 0.0 else (-along_b, 0.0)
-    if x_sign == y_sign and value[2] < bound <= value[1]:
-        value = (value[0], value[1], bound, value[3])
+    if x_sign == y_sign and value[CV] < bound <= value[UPPER]:
+        value = (value[LOWER], value[UPPER], bound, value[CC])
         by_x = (row_x[0], row_x[1], by_x[2], by_x[3])
         by_y = (row_y[0], row_y[1], by_y[2], by_y[3])
-    elif x_sign != y_sign and value[0] <= -bound < value[3]:
-        value = (value[0], value[1], value[2], -bound)
+    elif x_sign != y_sign and value[LOWER] <= -bound < value[CC]:
+        value = (value[LOWER], value[UPPER], value[CV], -bound)
         by_x = (by_x[0], by_x[1], -row_x[0], -row_x[1])
         by_y = (by_y[0], by_y[1], -row_y[0], -row_y[1])
     return value, by_x, by_y
@@ -248,13 +277,13 @@ def _joint_quotient(x: Relaxation, y: Relaxation, p: float) -> Binary:
 
 @inlined
 def intersection(x: Relaxation, y: Relaxation, p: float) -> Binary:
-    """The tighter parts of two relaxations of one and the same value."""
-    low, high = larger(x[0], y[0]), smaller(x[1], y[1])
+    """Of two relaxations of one and the same value, the higher cv and the lower cc."""
+    low, high = larger(x[LOWER], y[LOWER]), smaller(x[UPPER], y[UPPER])
     if low > high:  # crossed by rounding
-        low, high = x[0], x[1]
-    value, keep_cv, keep_cc = cut(low, high, larger(x[2], y[2]), smaller(x[3], y[3]))
+        low, high = x[LOWER], x[UPPER]
+    value, keep_cv, keep_cc = cut(low, high, larger(x[CV], y[CV]), smaller(x[CC], y[CC]))
     cv, cc = (1.0 if keep_cv else 0.0), (1.0 if keep_cc else 0.0)
-    cv_x, cc_x = (cv if x[2] >= y[2] else 0.0), (cc if x[3] <= y[3] else 0.0)
+    cv_x, cc_x = (cv if x[CV] >= y[CV] else 0.0), (cc if x[CC] <= y[CC] else 0.0)
     return value, (cv_x, 0.0, 0.0, cc_x), (cv - cv_x, 0.0, 0.0, cc - cc_x)
 
 
@@ -271,13 +300,13 @@ def _quotient_jet(x: float, y: float, p: float) -> BinaryJet:
 
 @inlined
 def _divisor_inside(x: Relaxation, y: Relaxation, p: float) -> bool:
-    return (y[0] > 0.0) | (y[1] < 0.0)
+    return (y[LOWER] > 0.0) | (y[UPPER] < 0.0)
 
 
 def _reciprocal_shape(low: float, high: float, p: float) -> Shape:
     if low >= 0.0:
-        return TINY, INF, CONVEX, INF, INF, INF, INF
-    return (-INF if high <= 0.0 else INF), -TINY, CONCAVE, INF, INF, INF, INF
+        return Shape(TINY, INF, CONVEX)
+    return Shape(-INF if high <= 0.0 else INF, -TINY, CONCAVE)
 
 
 @curve("numpy.square", CONVEX, relax=_squared, extremum=0.0)
@@ -296,7 +325,7 @@ def scale(x: float, c: float) -> Jet:
     return c * x, c, 0.0
 
 
-@curve("", CONVEX, relax=_divided)
+@curve("", CONVEX, relax=divided)
 def divide_by(x: float, c: float) -> Jet:
     return divide(x, c), divide(1.0, c), 0.0
 

@@ -1,13 +1,18 @@
-"""Elementals of one value, each declared by its curvature, its value and two derivatives."""
+"""Elementals of one value, each declared by its curvature, its value and two derivatives.
+
+`envelopes.curve_rule` makes the relaxation from that.
+"""
 
 from __future__ import annotations
 
 import math
 
+from ..markers import inlined
 from . import floats as f
 from .envelopes import Jet, Shape, wave, wave_jet
-from .floats import INF, TINY, divide, inlined
-from .registry import CONCAVE, CONVEX, curve, register
+from .floats import INF, TINY, divide
+from .planes import Relaxation, Unary
+from .registry import CONCAVE, CONVEX, Rule, curve, register
 
 _LN2, _LN10 = math.log(2.0), math.log(10.0)
 _BELOW_ONE = math.nextafter(1.0, 0.0)
@@ -17,36 +22,42 @@ SINE_TROUGH, COSINE_TROUGH = -0.5 * math.pi, math.pi
 
 @curve("math.exp numpy.exp", CONVEX)
 def exp(x: float, p: float) -> Jet:
+    """exp(x): cv = exp(x.cv), and cc is the secant at x.cc."""
     y = f.exp(x)
     return y, y, y
 
 
 @curve("math.expm1 numpy.expm1 scipy.special.expm1", CONVEX)
 def expm1(x: float, p: float) -> Jet:
+    """exp(x) - 1."""
     y = f.exp(x)
     return f.expm1(x), y, y
 
 
 @curve("", CONVEX)
 def exponential(x: float, base: float) -> Jet:
+    """base**x, for a constant base above 0."""
     y, rate = f.power(base, x), f.log(base)
     return y, y * rate, y * rate * rate
 
 
 @curve("math.log numpy.log", CONCAVE, _POSITIVE, low=TINY)
 def log(x: float, p: float) -> Jet:
+    """log(x): cv is the secant at x.cv, and cc = log(x.cc)."""
     r = divide(1.0, x)
     return f.log(x), r, -r * r
 
 
 @curve("math.log2 numpy.log2", CONCAVE, _POSITIVE, low=TINY)
 def log2(x: float, p: float) -> Jet:
+    """log(x)/log(2)."""
     r = divide(1.0, x)
     return f.log2(x), r / _LN2, -r * r / _LN2
 
 
 @curve("math.log10 numpy.log10", CONCAVE, _POSITIVE, low=TINY)
 def log10(x: float, p: float) -> Jet:
+    """log(x)/log(10)."""
     r = divide(1.0, x)
     return f.log10(x), r / _LN10, -r * r / _LN10
 
@@ -55,18 +66,21 @@ def log10(x: float, p: float) -> Jet:
     "math.log1p numpy.log1p scipy.special.log1p", CONCAVE, "an argument above -1", low=-_BELOW_ONE
 )
 def log1p(x: float, p: float) -> Jet:
+    """log(1 + x)."""
     r = divide(1.0, 1.0 + x)
     return f.log1p(x), r, -r * r
 
 
 @curve("math.sqrt numpy.sqrt", CONCAVE, "an argument of at least 0", low=0.0)
 def sqrt(x: float, p: float) -> Jet:
+    """x**(1/2), with a vertical tangent at 0."""
     y = abs(f.sqrt(x))
     return y, divide(0.5, y), divide(-0.25, abs(x) * y)
 
 
 @curve("math.cbrt numpy.cbrt scipy.special.cbrt", CONVEX, inflection=0.0, bend=0.0)
 def cbrt(x: float, p: float) -> Jet:
+    """The real cube root, with a vertical tangent at 0."""
     y = f.cbrt(x)
     slope = divide(1.0, 3.0 * y * y)
     return y, slope, divide(-2.0 * slope, 3.0 * x)
@@ -74,52 +88,61 @@ def cbrt(x: float, p: float) -> Jet:
 
 @curve("builtins.abs math.fabs numpy.abs numpy.absolute numpy.fabs", CONVEX, extremum=0.0)
 def absolute(x: float, p: float) -> Jet:
+    """max(x, -x)."""
     return abs(x), (1.0 if x > 0.0 else -1.0 if x < 0.0 else 0.0), 0.0
 
 
 @curve("subtangent.relu", CONVEX)
 def relu(x: float, p: float) -> Jet:
+    """max(x, 0)."""
     return (x, 1.0, 0.0) if x > 0.0 else (0.0, 0.0, 0.0)
 
 
 @curve("subtangent.xlogx", CONVEX, "an argument of at least 0", low=0.0, extremum=1.0 / math.e)
 def xlogx(x: float, p: float) -> Jet:
+    """x*log(x), and 0 at 0."""
     logarithm = f.log(x)
     return (0.0 if x == 0.0 else x * logarithm), logarithm + 1.0, divide(1.0, abs(x))
 
 
 @curve("math.asin numpy.arcsin numpy.asin", CONCAVE, _UNIT, low=-1.0, high=1.0, inflection=0.0)
 def asin(x: float, p: float) -> Jet:
+    """f' = 1/sqrt(1 - x**2)."""
     r = divide(1.0, f.sqrt((1.0 - x) * (1.0 + x)))
     return f.asin(x), r, x * r * r * r
 
 
 @curve("math.acos numpy.arccos numpy.acos", CONVEX, _UNIT, low=-1.0, high=1.0, inflection=0.0)
 def acos(x: float, p: float) -> Jet:
+    """f' = -1/sqrt(1 - x**2)."""
     r = divide(1.0, f.sqrt((1.0 - x) * (1.0 + x)))
     return f.acos(x), -r, -x * r * r * r
 
 
 @curve("math.atan numpy.arctan numpy.atan", CONVEX, inflection=0.0, bend=3.0**-0.5)
 def atan(x: float, p: float) -> Jet:
+    """f' = 1/(1 + x**2)."""
     r = 1.0 / (1.0 + x * x)
     return math.atan(x), r, f.times(-2.0 * x, r * r)
 
 
 @curve("math.sinh numpy.sinh", CONCAVE, inflection=0.0)
 def sinh(x: float, p: float) -> Jet:
+    """(exp(x) - exp(-x))/2."""
     y = f.sinh(x)
     return y, f.cosh(x), y
 
 
 @curve("math.cosh numpy.cosh", CONVEX, extremum=0.0, bend=0.0)
 def cosh(x: float, p: float) -> Jet:
+    """(exp(x) + exp(-x))/2."""
     y = f.cosh(x)
     return y, f.sinh(x), y
 
 
 @curve("math.tanh numpy.tanh", CONVEX, inflection=0.0, bend=math.atanh(3.0**-0.5))
 def tanh(x: float, p: float) -> Jet:
+    """f' = 1 - f**2, in a form that does not cancel."""
     y, decay = math.tanh(x), f.exp(-2.0 * abs(x))
     slope = 4.0 * decay / ((1.0 + decay) * (1.0 + decay))
     return y, slope, -2.0 * y * slope
@@ -127,12 +150,14 @@ def tanh(x: float, p: float) -> Jet:
 
 @curve("math.asinh numpy.arcsinh numpy.asinh", CONVEX, inflection=0.0, bend=2.0**-0.5)
 def asinh(x: float, p: float) -> Jet:
+    """f' = 1/sqrt(1 + x**2)."""
     r = 1.0 / math.hypot(1.0, x)
     return math.asinh(x), r, f.times(-x, r * r * r)
 
 
 @curve("math.acosh numpy.arccosh numpy.acosh", CONCAVE, "an argument of at least 1", low=1.0)
 def acosh(x: float, p: float) -> Jet:
+    """f' = 1/sqrt(x**2 - 1)."""
     r = divide(1.0, f.sqrt(x - 1.0) * f.sqrt(x + 1.0))
     return f.acosh(x), r, f.times(-x, r * r * r)
 
@@ -146,18 +171,21 @@ def acosh(x: float, p: float) -> Jet:
     inflection=0.0,
 )
 def atanh(x: float, p: float) -> Jet:
+    """f' = 1/(1 - x**2)."""
     r = divide(1.0, (1.0 - x) * (1.0 + x))
     return f.atanh(x), r, 2.0 * x * r * r
 
 
 @curve("math.erf scipy.special.erf", CONVEX, inflection=0.0, bend=2.0**-0.5)
 def erf(x: float, p: float) -> Jet:
+    """f' = 2/sqrt(pi)*exp(-x**2)."""
     slope = 2.0 / math.sqrt(math.pi) * f.exp(-x * x)
     return math.erf(x), slope, f.times(-2.0 * x, slope)
 
 
 @curve("math.erfc scipy.special.erfc", CONCAVE, inflection=0.0, bend=2.0**-0.5)
 def erfc(x: float, p: float) -> Jet:
+    """1 - erf(x)."""
     slope = -2.0 / math.sqrt(math.pi) * f.exp(-x * x)
     return math.erfc(x), slope, f.times(-2.0 * x, slope)
 
@@ -174,31 +202,34 @@ def logistic(x: float) -> tuple[float, float]:
     "subtangent.sigmoid scipy.special.expit", CONVEX, inflection=0.0, bend=math.log(2.0 + 3.0**0.5)
 )
 def sigmoid(x: float, p: float) -> Jet:
+    """1/(1 + exp(-x))."""
     y, slope = logistic(x)
     return y, slope, slope * (1.0 - 2.0 * y)
 
 
 @curve("subtangent.softplus scipy.special.softplus", CONVEX, bend=0.0)
 def softplus(x: float, p: float) -> Jet:
+    """log(1 + exp(x))."""
     slope, curvature = logistic(x)
     return f.larger(x, 0.0) + f.log1p(f.exp(-abs(x))), slope, curvature
 
 
 def _power_shape(low: float, high: float, p: float) -> Shape:
-    whole, even = p == f.floor(p), 0.5 * p == f.floor(0.5 * p)
-    if p > 0.0 and not whole:
-        return 0.0, INF, (CONVEX if p > 1.0 else CONCAVE), INF, INF, INF, INF
+    is_integer, even = p == f.floor(p), 0.5 * p == f.floor(0.5 * p)
+    if p > 0.0 and not is_integer:
+        return Shape(0.0, INF, CONVEX if p > 1.0 else CONCAVE)
     if p >= 0.0:
         if even:
-            return -INF, INF, CONVEX, INF, 0.0, 0.0, 0.0
-        return -INF, INF, CONCAVE, 0.0, INF, INF, INF
-    if low >= 0.0 or not whole:
-        return TINY, INF, CONVEX, INF, INF, INF, INF
-    return (-INF if high <= 0.0 else INF), -TINY, (CONVEX if even else CONCAVE), INF, INF, INF, INF
+            return Shape(-INF, INF, CONVEX, extremum=0.0, left_bend=0.0, right_bend=0.0)
+        return Shape(-INF, INF, CONCAVE, inflection=0.0)
+    if low >= 0.0 or not is_integer:
+        return Shape(TINY, INF, CONVEX)
+    return Shape(-INF if high <= 0.0 else INF, -TINY, CONVEX if even else CONCAVE)
 
 
 @curve("", _power_shape, "a base of at least 0 if the exponent is a fraction, and not 0 if below 0")
 def power(x: float, p: float) -> Jet:
+    """x**p, for a constant p. For odd p, see Liberti and Pantelides (2003)."""
     if p == 3.0:
         return x * x * x, 3.0 * x * x, 6.0 * x
     y = f.power(x, p)
@@ -211,14 +242,22 @@ def power(x: float, p: float) -> Jet:
 def _arrhenius_shape(low: float, high: float, k: float) -> Shape:
     start, end = (TINY, INF) if low >= 0.0 else ((-INF if high <= 0.0 else INF), -TINY)
     if (low >= 0.0) != (k > 0.0) or k == 0.0:
-        return start, end, CONVEX, INF, INF, INF, INF
+        return Shape(start, end, CONVEX)
     spread = k * math.sqrt(3.0) / 6.0
     left = CONVEX if k > 0.0 else CONCAVE
-    return start, end, left, 0.5 * k, INF, 0.5 * k - spread, 0.5 * k + spread
+    return Shape(
+        start,
+        end,
+        left,
+        inflection=0.5 * k,
+        left_bend=0.5 * k - spread,
+        right_bend=0.5 * k + spread,
+    )
 
 
 @curve("", _arrhenius_shape, "a temperature other than 0")
 def arrhenius(t: float, k: float) -> Jet:
+    """exp(-k/t), with its inflection at t = k/2."""
     ratio = divide(k, t)
     y = f.exp(-ratio)
     slope = f.times(y, divide(ratio, t))
@@ -228,28 +267,26 @@ def arrhenius(t: float, k: float) -> Jet:
 def _tan_shape(low: float, high: float, p: float) -> Shape:
     # The cosine changes sign at each pole, which is surer than comparing with multiples of pi.
     if not (high - low <= math.pi and f.cos(low) * f.cos(high) > 0.0):
-        return INF, -INF, CONCAVE, INF, INF, INF, INF
+        return Shape(INF, -INF, CONCAVE)
     centre = math.pi * f.floor(0.5 * (low + high) / math.pi + 0.5)
-    return -INF, INF, CONCAVE, centre, INF, INF, INF
+    return Shape(-INF, INF, CONCAVE, inflection=centre)
 
 
 @curve("math.tan numpy.tan", _tan_shape, "an argument that stays between two poles")
 def tan(x: float, p: float) -> Jet:
+    """f' = 1 + f**2, between two poles."""
     y = f.tan(x)
     return y, 1.0 + y * y, 2.0 * y * (1.0 + y * y)
 
 
-sin = register(
-    "sin",
-    1,
-    inlined(lambda x, p: wave(x, SINE_TROUGH)),
-    inlined(lambda x, p: wave_jet(x, SINE_TROUGH)),
-    spellings=("math.sin", "numpy.sin"),
-)
-cos = register(
-    "cos",
-    1,
-    inlined(lambda x, p: wave(x, COSINE_TROUGH)),
-    inlined(lambda x, p: wave_jet(x, COSINE_TROUGH)),
-    spellings=("math.cos", "numpy.cos"),
-)
+def _wave(name: str, trough: float) -> Rule:
+    @inlined
+    def relax(x: Relaxation, p: float) -> Unary:
+        """The envelopes of `wave`."""
+        return wave(x, trough)
+
+    jet = inlined(lambda x, p: wave_jet(x, trough))
+    return register(name, 1, relax, jet, spellings=(f"math.{name}", f"numpy.{name}"))
+
+
+sin, cos = _wave("sin", SINE_TROUGH), _wave("cos", COSINE_TROUGH)

@@ -4,12 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-from .floats import EPS, INF, NAN, cos, divide, floor, inlined, larger, portable, sin, smaller
+from ..markers import inlined, outlined
+from .floats import EPS, INF, NAN, cos, divide, floor, larger, sin, smaller
 from .planes import (
+    CC,
+    CV,
     EVERYTHING,
     IDENTITY,
+    LOWER,
+    UPPER,
     ZERO,
     Relaxation,
     Unary,
@@ -24,13 +29,27 @@ from .planes import (
 
 #: value, first and second derivative
 Jet = tuple[float, float, float]
-#: What a function looks like on the piece of its domain that an interval touches:
-#: the piece's ends (crossed when the interval holds a pole); the curvature left of the
-#: inflection (+1 convex, -1 concave); the inflection; the one interior extremum; and the two
-#: points where the second derivative turns. Points that do not exist are infinite.
-Shape = tuple[float, float, float, float, float, float, float]
 #: A line as a point on it and its slope.
 Line = tuple[float, float, float]
+
+
+class Shape(NamedTuple):
+    """A function on the piece of its domain that an interval touches.
+
+    Points that do not exist are infinite. The ends are crossed if the interval holds a pole.
+    """
+
+    low: float
+    high: float
+    #: left of the inflection: +1 convex, -1 concave
+    curvature: float
+    inflection: float = INF
+    #: the one that lies inside
+    extremum: float = INF
+    #: where the second derivative turns
+    left_bend: float = INF
+    right_bend: float = INF
+
 
 JetFunction = Callable[[float, Any], Jet]
 ShapeFunction = Callable[[float, float, Any], Shape]
@@ -63,14 +82,14 @@ def chord(low: float, high: float, at_low: Jet, at_high: Jet, near: float) -> Li
 @inlined
 def _raised(x: Relaxation, bound: float) -> Unary:
     """The relaxation of max(x, bound)."""
-    if x[0] >= bound:
+    if x[LOWER] >= bound:
         return x, IDENTITY
-    high = larger(x[1], bound)
-    slope = (high - bound) / (x[1] - x[0]) if high > bound else 0.0
-    return unary_result(bound, high, x[2], 1.0, bound + slope * (x[3] - x[0]), slope)
+    high = larger(x[UPPER], bound)
+    slope = (high - bound) / (x[UPPER] - x[LOWER]) if high > bound else 0.0
+    return unary_result(bound, high, x[CV], 1.0, bound + slope * (x[CC] - x[LOWER]), slope)
 
 
-@portable
+@outlined
 def clamped(x: Relaxation, low: float, high: float) -> Unary:
     raised, first = _raised(x, low)
     value, second = _raised(negated(raised), -high)
@@ -78,7 +97,7 @@ def clamped(x: Relaxation, low: float, high: float) -> Unary:
 
 
 def _bridge(jet: JetFunction) -> Callable[[float, float, float, float, float, Any], Line]:
-    @portable
+    @outlined
     def bridge(sign: float, start: float, end: float, anchor: float, z: float, p: Any) -> Line:
         """The line that supports the envelope at z (from below if sign is 1, else from above).
 
@@ -102,7 +121,7 @@ def _bridge(jet: JetFunction) -> Callable[[float, float, float, float, float, An
             return z, NAN, 0.0
         good, bad, t, excess = start, end, 0.5 * (start + end), 0.0
         for trip in range(100):
-            at = jet(t, p)
+            at, previous = jet(t, p), excess
             excess = sign * (at[0] + at[1] * (anchor - t) - at_anchor[0])
             size = abs(at[0]) + abs(at_anchor[0])
             if abs(excess) <= 8.0 * EPS * size or trip == 99:
@@ -112,8 +131,9 @@ def _bridge(jet: JetFunction) -> Callable[[float, float, float, float, float, An
             else:
                 bad = t
             newton = t - divide(excess, sign * at[2] * (anchor - t))
-            # Newton crawls on a flat tail, so every third step bisects.
-            inside = (newton - good) * (bad - newton) > 0.0 and trip % 3 != 2
+            # Newton crawls on a flat tail, and there every third step bisects.
+            crawls = trip % 3 == 2 and abs(excess) > 0.2 * abs(previous)
+            inside = (newton - good) * (bad - newton) > 0.0 and not crawls
             following = newton if inside else 0.5 * (good + bad)
             if following in (good, bad):
                 break
@@ -136,7 +156,7 @@ def curve_rule(jet: JetFunction, shape: ShapeFunction, bends: bool, limited: boo
     def support(
         sign: float, low: float, high: float, ends: tuple[Jet, Jet], form: Shape, z: float, p: Any
     ) -> Line:
-        curvature, inflection = sign * form[2], form[3]
+        curvature, inflection = sign * form.curvature, form.inflection
         if bends and low < inflection < high:
             start, anchor = (low, high) if curvature > 0.0 else (high, low)
             return bridge(sign, start, inflection, anchor, z, p)
@@ -151,27 +171,32 @@ def curve_rule(jet: JetFunction, shape: ShapeFunction, bends: bool, limited: boo
 
     @inlined
     def relax(x: Relaxation, p: Any) -> Unary:
-        form = shape(x[0], x[1], p)
-        if form[0] > form[1]:
+        """The composition of McCormick (1976), from the envelopes e and E of f on the interval.
+
+        cv = e(mid(x.cv, x.cc, argmin f)), and cc = E(mid(x.cv, x.cc, argmax f)). An envelope is f,
+        its secant, or across an inflection f and then a tangent.
+        """
+        form = shape(x[LOWER], x[UPPER], p)
+        if form.low > form.high:
             return EVERYTHING, ZERO
-        leaves = limited and (x[0] < form[0] or x[1] > form[1])
+        leaves = limited and (x[LOWER] < form.low or x[UPPER] > form.high)
         inner = IDENTITY
         if leaves:
-            x, inner = clamped(x, form[0], form[1])
-        low, high = x[0], x[1]
+            x, inner = clamped(x, form.low, form.high)
+        low, high = x[LOWER], x[UPPER]
         ends = jet(low, p), jet(high, p)
         rising = ends[0][0] <= ends[1][0]
         bottom, least = (low, ends[0][0]) if rising else (high, ends[1][0])
         top, most = (high, ends[1][0]) if rising else (low, ends[0][0])
-        if low < form[4] < high:
-            extreme = jet(form[4], p)[0]
+        if low < form.extremum < high:
+            extreme = jet(form.extremum, p)[0]
             if extreme <= least:
-                bottom, least = form[4], extreme
+                bottom, least = form.extremum, extreme
             if extreme >= most:
-                top, most = form[4], extreme
-        z = smaller(larger(larger(x[2], smaller(x[3], bottom)), low), high)
+                top, most = form.extremum, extreme
+        z = smaller(larger(larger(x[CV], smaller(x[CC], bottom)), low), high)
         below = support(1.0, low, high, ends, form, z, p)
-        z = smaller(larger(smaller(x[3], larger(x[2], top)), low), high)
+        z = smaller(larger(smaller(x[CC], larger(x[CV], top)), low), high)
         value, slopes = compose(x, least, most, below, support(-1.0, low, high, ends, form, z, p))
         return value, (chain(slopes, inner) if leaves else slopes)
 
@@ -188,15 +213,15 @@ def wave_jet(x: float, trough: float) -> Jet:
 _wave_bridge = _bridge(wave_jet)
 
 
-@portable
+@outlined
 def _wave_support(sign: float, x: Relaxation, trough: float) -> tuple[float, Line]:
     """The least value of sign*f, times sign, and the line that supports it."""
-    low, high = x[0], x[1]
+    low, high = x[LOWER], x[UPPER]
     phase = trough if sign > 0.0 else trough + math.pi
     first = phase - TURN * floor((phase - low) / TURN)
     last = phase + TURN * floor((high - phase) / TURN)
     if first <= high:
-        z = larger(x[2], smaller(x[3], first))
+        z = larger(x[CV], smaller(x[CC], first))
         line = (z, -sign, 0.0)
         if first > z:
             line = _wave_bridge(sign, first, larger(first - 0.5 * math.pi, low), low, z, trough)
@@ -208,11 +233,11 @@ def _wave_support(sign: float, x: Relaxation, trough: float) -> tuple[float, Lin
     at_low, at_high = wave_jet(low, trough), wave_jet(high, trough)
     # Between two troughs, the envelope can touch f only on the side of the lower end.
     if sign * at_low[0] <= sign * at_high[0]:
-        least, z, start, anchor = at_low[0], x[2], low, high
+        least, z, start, anchor = at_low[0], x[CV], low, high
         end = smaller(first - 1.5 * math.pi, high)
         touches = low < end
     else:
-        least, z, start, anchor = at_high[0], x[3], high, low
+        least, z, start, anchor = at_high[0], x[CC], high, low
         end = larger(first - 0.5 * math.pi, low)
         touches = end < high
     if not touches:
@@ -220,36 +245,42 @@ def _wave_support(sign: float, x: Relaxation, trough: float) -> tuple[float, Lin
     return least, _wave_bridge(sign, start, end, anchor, z, trough)
 
 
-@portable
+@outlined
 def wave(x: Relaxation, trough: float) -> Unary:
-    """The rule of the sine and the cosine."""
-    if x[0] == x[1]:
-        at = wave_jet(x[0], trough)
-        line = (x[0], at[0], at[1])
+    """The sine and the cosine. cv is -1 from the first trough to the last.
+
+    Outside those it follows f to the point whose tangent meets f at the end. cc is alike.
+    """
+    if x[LOWER] == x[UPPER]:
+        at = wave_jet(x[LOWER], trough)
+        line = (x[LOWER], at[0], at[1])
         return compose(x, at[0], at[0], line, line)
-    if not larger(-x[0], x[1]) < LARGEST_PHASE:
+    if not larger(-x[LOWER], x[UPPER]) < LARGEST_PHASE:
         return (-1.0, 1.0, -1.0, 1.0), ZERO
     least, below = _wave_support(1.0, x, trough)
     most, above = _wave_support(-1.0, x, trough)
     return compose(x, least, most, below, above)
 
 
-@portable
+@outlined
 def staircase(
     x: Relaxation, least: float, most: float, first: float, last: float, rise: float
 ) -> Unary:
-    """The rule of a rising step function that jumps by `rise` from `first` to `last`."""
-    below, above = (x[2], least, 0.0), (x[3], most, 0.0)
-    if least < most and larger(-x[0], x[1]) < 1.0 / EPS:
+    """A rising step function that jumps by `rise` from `first` to `last`.
+
+    Its envelopes are the polygons through the lower corners of the jumps, and the upper ones.
+    """
+    below, above = (x[CV], least, 0.0), (x[CC], most, 0.0)
+    if least < most and larger(-x[LOWER], x[UPPER]) < 1.0 / EPS:
         slope = (most - least - rise) / (last - first) if last > first else 0.0
         # A nearly vertical piece would magnify the rounding of the argument.
-        margin = 1e-6 * larger(-x[0], x[1])
-        if x[2] > last and x[1] - last > margin:
-            below = (last, most - rise, rise / (x[1] - last))
-        elif x[2] > first:
+        margin = 1e-6 * larger(-x[LOWER], x[UPPER])
+        if x[CV] > last and x[UPPER] - last > margin:
+            below = (last, most - rise, rise / (x[UPPER] - last))
+        elif x[CV] > first:
             below = (first, least, slope)
-        if x[3] < first and first - x[0] > margin:
-            above = (first, least + rise, rise / (first - x[0]))
-        elif x[3] < last:
+        if x[CC] < first and first - x[LOWER] > margin:
+            above = (first, least + rise, rise / (first - x[LOWER]))
+        elif x[CC] < last:
             above = (last, most, slope)
     return compose(x, least, most, below, above)

@@ -5,11 +5,10 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Callable
-from typing import Any, TypeVar
 
 import numpy as np
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+from ..markers import inlined
 
 INF = math.inf
 NAN = math.nan
@@ -17,24 +16,14 @@ HUGE = sys.float_info.max
 TINY = math.ulp(0.0)
 EPS = sys.float_info.epsilon
 
-#: Functions that compiled code may call: each with whether to inline it.
-#: They are only listed here, so that plain Python never has to import Numba.
-PORTABLE: list[tuple[Callable[..., Any], bool]] = []
+#: Those of the C library that the rules may call, from here or from `math`.
+LIBRARY_FUNCTIONS = (
+    "acos acosh asin asinh atan atanh cbrt cos cosh erf erfc exp expm1 floor hypot log log10 "
+    "log1p log2 sin sinh sqrt tan tanh"
+).split()
 
 
-def inlined(function: Function) -> Function:
-    """Mark a small function that runs both as Python and, inlined, in compiled code."""
-    PORTABLE.append((function, True))
-    return function
-
-
-def portable(function: Function) -> Function:
-    """Mark a function that runs both as Python and in compiled code."""
-    PORTABLE.append((function, False))
-    return function
-
-
-def _total(fast: Callable[[float], float], ieee: np.ufunc) -> Callable[[float], float]:
+def _nan_on_error(fast: Callable[[float], float], ieee: np.ufunc) -> Callable[[float], float]:
     def in_python(x: float) -> float:
         try:
             return fast(x)
@@ -45,23 +34,23 @@ def _total(fast: Callable[[float], float], ieee: np.ufunc) -> Callable[[float], 
     return inlined(in_python)
 
 
-exp = _total(math.exp, np.exp)
-expm1 = _total(math.expm1, np.expm1)
-log = _total(math.log, np.log)
-log2 = _total(math.log2, np.log2)
-log10 = _total(math.log10, np.log10)
-log1p = _total(math.log1p, np.log1p)
-sqrt = _total(math.sqrt, np.sqrt)
-cbrt = _total(math.cbrt, np.cbrt)
-sin = _total(math.sin, np.sin)
-cos = _total(math.cos, np.cos)
-tan = _total(math.tan, np.tan)
-asin = _total(math.asin, np.arcsin)
-acos = _total(math.acos, np.arccos)
-sinh = _total(math.sinh, np.sinh)
-cosh = _total(math.cosh, np.cosh)
-acosh = _total(math.acosh, np.arccosh)
-atanh = _total(math.atanh, np.arctanh)
+exp = _nan_on_error(math.exp, np.exp)
+expm1 = _nan_on_error(math.expm1, np.expm1)
+log = _nan_on_error(math.log, np.log)
+log2 = _nan_on_error(math.log2, np.log2)
+log10 = _nan_on_error(math.log10, np.log10)
+log1p = _nan_on_error(math.log1p, np.log1p)
+sqrt = _nan_on_error(math.sqrt, np.sqrt)
+cbrt = _nan_on_error(math.cbrt, np.cbrt)
+sin = _nan_on_error(math.sin, np.sin)
+cos = _nan_on_error(math.cos, np.cos)
+tan = _nan_on_error(math.tan, np.tan)
+asin = _nan_on_error(math.asin, np.arcsin)
+acos = _nan_on_error(math.acos, np.arccos)
+sinh = _nan_on_error(math.sinh, np.sinh)
+cosh = _nan_on_error(math.cosh, np.cosh)
+acosh = _nan_on_error(math.acosh, np.arccosh)
+atanh = _nan_on_error(math.atanh, np.arctanh)
 
 
 @inlined
@@ -94,6 +83,13 @@ def smaller(x: float, y: float) -> float:
 @inlined
 def larger(x: float, y: float) -> float:
     return x if x > y else y
+
+
+@inlined
+def clamp(x: float, low: float, high: float) -> float:
+    """smaller(larger(x, low), high), in one call."""
+    raised = x if x > low else low
+    return raised if raised < high else high
 
 
 @inlined

@@ -5,12 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+from ..markers import inlined, outlined
 from . import floats as f
 from .arithmetic import BinaryJet, product
 from .curves import exp, log, logistic
 from .envelopes import clamped
-from .floats import INF, TINY, divide, inlined, larger, portable, smaller
+from .floats import INF, TINY, divide, larger, smaller
 from .planes import (
+    CC,
+    CV,
+    LOWER,
+    UPPER,
     ZERO,
     Binary,
     Plane,
@@ -35,22 +40,22 @@ def _rising_convex(jet: _Jet) -> _Rule:
     which meet along the diagonal from (lower, upper) to (upper, lower).
     """
 
-    @portable
+    @outlined
     def triangle(x: Relaxation, y: Relaxation, near: int, p: float) -> Plane:
-        at_x, at_y = (x[0], y[0]) if near == 0 else (x[1], y[1])
-        far_x, far_y = (x[1], y[1]) if near == 0 else (x[0], y[0])
+        at_x, at_y = (x[LOWER], y[LOWER]) if near == 0 else (x[UPPER], y[UPPER])
+        far_x, far_y = (x[UPPER], y[UPPER]) if near == 0 else (x[LOWER], y[LOWER])
         corner, along_x, along_y = jet(at_x, at_y, p), jet(far_x, at_y, p), jet(at_x, far_y, p)
         slope_x = secant(far_x - at_x, corner[0], along_x[0], 0.5 * (corner[1] + along_x[1]))
         slope_y = secant(far_y - at_y, corner[0], along_y[0], 0.5 * (corner[2] + along_y[2]))
         slope_x, slope_y = larger(0.0, slope_x), larger(0.0, slope_y)
-        return corner[0] + slope_x * (x[3] - at_x) + slope_y * (y[3] - at_y), slope_x, slope_y
+        return corner[0] + slope_x * (x[CC] - at_x) + slope_y * (y[CC] - at_y), slope_x, slope_y
 
-    @portable
+    @outlined
     def relax(x: Relaxation, y: Relaxation, p: float) -> Binary:
-        at = jet(x[2], y[2], p)
+        at = jet(x[CV], y[CV], p)
         cv = (at[0] + 0.0 * (at[1] + at[2]), at[1], at[2])
         cc = lower(triangle(x, y, 0, p), triangle(x, y, 1, p))
-        return binary_result(jet(x[0], y[0], p)[0], jet(x[1], y[1], p)[0], cv, cc)
+        return binary_result(jet(x[LOWER], y[LOWER], p)[0], jet(x[UPPER], y[UPPER], p)[0], cv, cc)
 
     return relax
 
@@ -81,18 +86,20 @@ def _maximum_jet(x: float, y: float, p: float) -> BinaryJet:
 _undecided_maximum = _rising_convex(_maximum_jet)
 
 
-@portable
+@outlined
 def _maximum(x: Relaxation, y: Relaxation, p: float) -> Binary:
+    """max(x, y): cv = max(x.cv, y.cv), and cc as in Tsoukalas and Mitsos (2014)."""
     # Where the intervals decide, pass the winner on untouched, even if the loser is infinite.
-    if x[0] >= y[1]:
+    if x[LOWER] >= y[UPPER]:
         return x, (1.0, 0.0, 0.0, 1.0), ZERO
-    if y[0] >= x[1]:
+    if y[LOWER] >= x[UPPER]:
         return y, ZERO, (1.0, 0.0, 0.0, 1.0)
     return _undecided_maximum(x, y, p)
 
 
 @inlined
 def _minimum(x: Relaxation, y: Relaxation, p: float) -> Binary:
+    """min(x, y) = -max(-x, -y)."""
     value, by_x, by_y = _maximum(negated(x), negated(y), p)
     return negated(value), mirrored(by_x), mirrored(by_y)
 
@@ -102,16 +109,18 @@ def _minimum_jet(x: float, y: float, p: float) -> BinaryJet:
     return (x, 1.0, 0.0, 0.0, 0.0, 0.0) if x <= y else (y, 0.0, 1.0, 0.0, 0.0, 0.0)
 
 
-@portable
+@outlined
 def _logaddexp_jet(x: float, y: float, p: float) -> BinaryJet:
+    """log(exp(x) + exp(y))."""
     gap = 0.0 if x == y else x - y
     share, bend = logistic(gap)
     value = larger(x, y) + f.log1p(f.exp(-abs(gap)))
     return value, share, logistic(-gap)[0], bend, -bend, bend
 
 
-@portable
+@outlined
 def _hypot_jet(x: float, y: float, p: float) -> BinaryJet:
+    """sqrt(x**2 + y**2), for arguments of at least 0."""
     r = math.hypot(x, y)
     if r == 0.0:
         return 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
@@ -119,7 +128,7 @@ def _hypot_jet(x: float, y: float, p: float) -> BinaryJet:
     return r, c, s, s * s / r, -c * s / r, c * c / r
 
 
-@portable
+@outlined
 def _lmtd_jet(a: float, b: float, p: float) -> BinaryJet:
     """(a - b)/log(a/b) is b*g(t), with t = log(a/b) and g = expm1(t)/t."""
     if not (a > 0.0 and b > 0.0):
@@ -142,8 +151,9 @@ def _lmtd_jet(a: float, b: float, p: float) -> BinaryJet:
 _positive_lmtd = _rising_concave(_lmtd_jet)
 
 
-@portable
+@outlined
 def _lmtd(x: Relaxation, y: Relaxation, p: float) -> Binary:
+    """(x - y)/log(x/y) is concave (Mistry and Misener, 2016), and rises in both arguments."""
     (a, into_a), (b, into_b) = clamped(x, 0.0, INF), clamped(y, 0.0, INF)
     value, by_a, by_b = _positive_lmtd(a, b, p)
     return value, chain(by_a, into_a), chain(by_b, into_b)
@@ -152,22 +162,22 @@ def _lmtd(x: Relaxation, y: Relaxation, p: float) -> Binary:
 _relax_log, _relax_exp = log.relax, exp.relax
 
 
-@portable
+@outlined
 def _variable_power(x: Relaxation, y: Relaxation, p: float) -> Binary:
     """x**y as exp(y*log(x)), where log(0) is minus infinity."""
     logarithm, log_slopes = _relax_log(x, p)
-    if x[0] < TINY:
-        logarithm = (-INF, logarithm[1], -INF, logarithm[3])
+    if x[LOWER] < TINY:
+        logarithm = (-INF, logarithm[UPPER], -INF, logarithm[CC])
         log_slopes = (0.0, 0.0, log_slopes[2], log_slopes[3])
     exponent, by_log, by_y = product(logarithm, y, p)
     value, outer = _relax_exp(exponent, p)
-    if x[0] == x[1] and y[0] == y[1] and abs(f.power(x[0], y[0])) < INF:
-        exact = f.power(x[0], y[0])
+    if x[LOWER] == x[UPPER] and y[LOWER] == y[UPPER] and abs(f.power(x[LOWER], y[LOWER])) < INF:
+        exact = f.power(x[LOWER], y[LOWER])
         value = (exact, exact, exact, exact)
     return value, chain(chain(outer, by_log), log_slopes), chain(outer, by_y)
 
 
-@portable
+@outlined
 def _variable_power_jet(x: float, y: float, p: float) -> BinaryJet:
     value, logarithm, lesser = f.power(x, y), f.log(x), f.power(x, y - 1.0)
     by_y = f.times(value, logarithm)
@@ -186,7 +196,7 @@ lmtd = register(
     2,
     _lmtd,
     _lmtd_jet,
-    inside=inlined(lambda x, y, p: smaller(x[0], y[0]) > 0.0),
+    inside=inlined(lambda x, y, p: smaller(x[LOWER], y[LOWER]) > 0.0),
     domain="two positive arguments",
 )
 variable_power = register(
@@ -194,6 +204,6 @@ variable_power = register(
     2,
     _variable_power,
     _variable_power_jet,
-    inside=inlined(lambda x, y, p: (x[0] > 0.0) | ((x[0] == 0.0) & (y[0] >= 0.0))),
+    inside=inlined(lambda x, y, p: (x[LOWER] > 0.0) | ((x[LOWER] == 0.0) & (y[LOWER] >= 0.0))),
     domain="a positive base",
 )

@@ -7,10 +7,12 @@ argument keeps the plane valid. Rounding can then move a plane, but never flip i
 
 from __future__ import annotations
 
-from .floats import EPS, HUGE, INF, inlined, larger, smaller
+from ..markers import inlined
+from .floats import EPS, HUGE, INF, larger, smaller
 
-#: lower, upper, cv, cc
+#: It is a plain tuple, which Python builds much faster than a named one.
 Relaxation = tuple[float, float, float, float]
+LOWER, UPPER, CV, CC = range(4)
 #: d cv/d cv, d cv/d cc, d cc/d cv, d cc/d cc: the result's side first, then the argument's.
 Block = tuple[float, float, float, float]
 Unary = tuple[Relaxation, Block]
@@ -32,12 +34,12 @@ def constant(value: float) -> Relaxation:
 @inlined
 def under(x: Relaxation, slope: float) -> float:
     """The side of x that keeps a plane with this slope under the function."""
-    return x[2] if slope >= 0.0 else x[3]
+    return x[CV] if slope >= 0.0 else x[CC]
 
 
 @inlined
 def over(x: Relaxation, slope: float) -> float:
-    return x[3] if slope >= 0.0 else x[2]
+    return x[CC] if slope >= 0.0 else x[CV]
 
 
 @inlined
@@ -106,7 +108,7 @@ def chain(outer: Block, inner: Block) -> Block:
 
 @inlined
 def negated(x: Relaxation) -> Relaxation:
-    return -x[1], -x[0], -x[3], -x[2]
+    return -x[UPPER], -x[LOWER], -x[CC], -x[CV]
 
 
 @inlined

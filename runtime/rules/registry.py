@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from ..errors import DomainError, Place
+from ..markers import inlined, outlined
 from .envelopes import JetFunction, Shape, ShapeFunction, UnaryRule, curve_rule
-from .floats import INF, inlined, portable
-from .planes import Relaxation
+from .floats import INF
+from .planes import LOWER, UPPER, Relaxation
 
 CONVEX, CONCAVE = 1.0, -1.0
 
@@ -46,6 +47,14 @@ class Rule:
 RULES: list[Rule] = []
 
 
+def failure_error(failure: Sequence[float], place: Place | None = None) -> DomainError:
+    """The error for a `preaccumulation.Failure`."""
+    rule = RULES[int(failure[0]) - 1]
+    return rule.domain_error(
+        [(failure[1], failure[2]), (failure[3], failure[4])][: rule.arity], place
+    )
+
+
 def register(name: str, arity: int, relax: Any, jet: Any, **details: Any) -> Rule:
     RULES.append(Rule(name, arity, relax, jet, **details))
     return RULES[-1]
@@ -60,15 +69,15 @@ def fixed_shape(
     bend: float = INF,
 ) -> ShapeFunction:
     """The shape of a function with one piece. Its second derivative turns at -bend and bend."""
-    form: Shape = (low, high, curvature, inflection, extremum, -bend, bend)
+    form = Shape(low, high, curvature, inflection, extremum, -bend, bend)
     return inlined(lambda lower, upper, p: form)
 
 
 def within_shape(shape: ShapeFunction) -> Callable[[Relaxation, Any], bool]:
     @inlined
     def inside(x: Relaxation, p: Any) -> bool:
-        form = shape(x[0], x[1], p)
-        return (form[0] <= x[0]) & (x[1] <= form[1])
+        form = shape(x[LOWER], x[UPPER], p)
+        return (form.low <= x[LOWER]) & (x[UPPER] <= form.high)
 
     return inside
 
@@ -88,7 +97,7 @@ def curve(
 
     def declare(jet: JetFunction) -> Rule:
         if callable(curvature):
-            shape, bends = portable(curvature), True
+            shape, bends = outlined(curvature), True
         else:
             shape, bends = fixed_shape(curvature, **points), "inflection" in points
         return register(

@@ -8,8 +8,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
+from ..markers import outlined
 from .envelopes import Jet, Shape, curve_rule
-from .floats import INF, larger, portable, smaller
+from .floats import INF, larger, smaller
 from .registry import register, within_shape
 
 
@@ -30,15 +31,15 @@ def declared_shape(low: float, high: float, index: float) -> Shape:
     return DECLARED[int(index)].shape
 
 
-@portable
+@outlined
 def _known_shape(low: float, high: float, index: float) -> Shape:
     """Where the function has no value at an end, its range is as unknown as across a pole."""
     form = declared_shape(low, high, index)
-    left = declared_jet(smaller(larger(low, form[0]), form[1]), index)[0]
-    right = declared_jet(larger(smaller(high, form[1]), form[0]), index)[0]
+    left = declared_jet(smaller(larger(low, form.low), form.high), index)[0]
+    right = declared_jet(larger(smaller(high, form.high), form.low), index)[0]
     if left == left and right == right:
         return form
-    return INF, -INF, form[2], form[3], form[4], form[5], form[6]
+    return Shape(INF, -INF, form.curvature)
 
 
 elemental = register(

@@ -18,6 +18,8 @@ CONSTANT, MIXED, ACTIVE = 0, 1, 2
 Site = Hashable
 #: Module constants and constant arguments: objects that outlive a call.
 OUTSIDE: Site = "outside"
+#: What a value is likely to be. A wrong guess costs time, and changes no result.
+ARRAY, LIST = "array", "list"
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,8 @@ class Fact:
     boolean: bool = False
     #: of a name: some path has not assigned it
     unbound: bool = False
+    #: ARRAY, LIST, or nothing if there is no sign of either
+    container: str = ""
 
     def join(self, other: Fact) -> Fact:
         if self == other:
@@ -53,6 +57,7 @@ class Fact:
             self.reference if self.reference == other.reference else None,
             self.boolean and other.boolean,
             self.unbound or other.unbound,
+            max(self.container, other.container),
         )
 
 
@@ -75,6 +80,8 @@ class Heap:
         self.aliases: dict[Site, set[Site]] = {}
         self.contents: dict[Site, set[Site]] = {}
         self.changed: set[Site] = set()
+        #: the constants that `+=` is applied to, which changes them if they are arrays
+        self.updated: set[Site] = set()
         #: what may be an iterator, or anything that a call on constants has made
         self.foreign: set[Site] = set()
         #: those of them that a callee known only at run time has made, perhaps from variables
@@ -120,6 +127,12 @@ class Heap:
         if fact.level == ACTIVE or not fact.sites or not self.levels:
             return fact.level
         return max(fact.level, *(self.levels.get(site, CONSTANT) for site in self.reach(fact)))
+
+    def is_stable(self, fact: Fact) -> bool:
+        """Whether nothing in the call can change the object, or what it holds."""
+        reach = self.reach(fact)
+        doubtful = (self.changed, self.updated, self.escaped, self.foreign)
+        return all(sites.isdisjoint(reach) for sites in doubtful)
 
     def hold(self, sites: Iterable[Site], held: Fact) -> None:
         for site in sites:

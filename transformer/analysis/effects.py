@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 
+from ..recursion import recursive
 from ..references import (
     Definition,
     Library,
@@ -197,6 +198,7 @@ class _Walker:
         root = root_name(node)
         return None if root in self.own or root in self.nested else resolve(node, self.scope)
 
+    @recursive
     def _is_array(self, node: Node) -> bool:
         if node.kind == "call":
             found = self._reference(node.children[0])
@@ -223,6 +225,7 @@ class _Walker:
     def _part(self, whole: Sharing) -> Sharing:
         return any_of(whole.everything() | self.effects.stored)
 
+    @recursive
     def value(self, node: Node) -> Sharing:
         if node not in self.values:
             self.values[node] = self._value(node)

@@ -11,11 +11,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from .. import syntax
+from ..recursion import recursive
 from ..syntax import Node, target_names
 
 _JUMPS = ("return", "break", "continue")
 
 
+@recursive
 def jumps_in(statement: Node) -> set[str]:
     """The kinds of jump that can leave a statement."""
     if statement.kind in _JUMPS:
@@ -39,6 +41,7 @@ def arms(statement: Node) -> tuple[list[Node], list[Node]]:
     return lists[0], (lists[1] if len(lists) > 1 else [])
 
 
+@recursive
 def always_leaves(statements: Sequence[Node], kinds: Sequence[str] = (*_JUMPS, "raise")) -> bool:
     for statement in statements:
         if statement.kind in kinds:
@@ -73,6 +76,7 @@ class JumpRemover:
         level = _Level(self.fresh("returned"))
         return [self._set(body, level.skip, "False"), *self._block(statements, [level])]
 
+    @recursive
     def _opened(self, statements: Sequence[Node]) -> list[Node]:
         """Replace each `with` that only sets warnings by its body."""
         opened = []
@@ -88,6 +92,7 @@ class JumpRemover:
         test = syntax.unary(origin, "not", syntax.name(origin, flag))
         return [syntax.branch(origin, test, statements)] if statements else []
 
+    @recursive
     def _block(self, statements: Sequence[Node], levels: list[_Level]) -> list[Node]:
         done: list[Node] = []
         statements = self._opened(statements)
@@ -170,6 +175,7 @@ class Liveness:
         #: for each node that stands where an assignment was dropped, that one's value
         self.dropped: dict[Node, Node] = {}
 
+    @recursive
     def prune(
         self, statements: Sequence[Node], live: set[str], once: bool = False
     ) -> tuple[list[Node], set[str]]:

@@ -20,8 +20,9 @@ from ...runtime.cells.operands import operand
 from ...runtime.cells.values import Undecided, Value, closure_of, converted, holds_values, parts
 from ...runtime.errors import UnsupportedCode
 from ...runtime.libraries import home_of, inner_function, is_library
-from ...runtime.reverse import pull_back
+from ...runtime.registers.derivatives import ZERO
 from ...runtime.tapes import AdjointTape, Tape
+from .modules import LiveModule
 
 _PLAIN = (Value, float, int, bool, str, types.NoneType, list, tuple, dict)
 _CONTAINERS = (collections.deque, collections.OrderedDict, collections.defaultdict)
@@ -48,19 +49,14 @@ def attribute(tape: Tape, owner: Any, name: str) -> Any:
         return call(tape, found.fget, owner)
     if isinstance(found, functools.cached_property) and not isinstance(owner, type):
         return vars(owner).setdefault(name, call(tape, found.func, owner))
-    tape.marks.append(_nothing)
     value = getattr(owner, name)
     if type(value) is Undecided:
         value.refuse()
     return value
 
 
-def _nothing() -> None:
-    """The reverse of a call that did no arithmetic on variables."""
-
-
 def call(tape: Tape, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
-    """Call anything. Leaves on the tape the function that `pull_back_call` runs."""
+    """Call anything. If it is transformed, the tape gets its pullback."""
     function = inner_function(function)
     if type(function) is functools.partial:
         return call(tape, function.func, *function.args, *arguments, **function.keywords | keywords)
@@ -70,7 +66,6 @@ def call(tape: Tape, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
     if isinstance(function, types.MethodType | types.BuiltinMethodType):
         owner = function.__self__
         if type(owner) is Column and function.__name__ == "to_numpy":
-            tape.marks.append(_nothing)
             return _to_numpy(owner, *arguments, **keywords)
         if type(owner) is Value or isinstance(owner, np.ndarray):
             function = _ArrayMethod(owner, function.__name__)
@@ -85,11 +80,9 @@ def call(tape: Tape, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
         return call(tape, type(record), **kept | keywords)
     moves = is_builtin_method or is_record or _only_moves(function)
     if moves or not holds_values((function, arguments, keywords)):
-        tape.marks.append(_nothing)
         return _widened_if_new([function(*arguments, **keywords)])
     if hasattr(type(function), "_declared"):  # a user's elemental
         result = primitives.elemental(tape, operand(*arguments), float(function._declared))
-        tape.marks.append(functools.partial(pull_back, tape))
         return converted(result) if isinstance(result, np.ndarray) else result
     if isinstance(function, type) and not is_library(function):
         return _construct(tape, function, arguments, keywords)
@@ -123,7 +116,6 @@ def _library_call(
     if library_name(function):
         forwarder = _forwarder(function, len(arguments), tuple(keywords))
         return _sweep(tape, forwarder, arguments, keywords)
-    tape.marks.append(_nothing)
     if function in _CONTAINERS:
         return function(*arguments, **keywords)
     plain = {name: constant(value) for name, value in keywords.items()}
@@ -146,8 +138,6 @@ def _initialise(tape: Tape, initialiser: Any, record: Any, /, *fields: Any, **na
         del vars(record)["__post_init__"]
     if given:
         call(tape, record.__post_init__, *given[0])
-    else:
-        tape.marks.append(_nothing)
 
 
 def _only_stores(kind: type) -> bool:
@@ -170,7 +160,6 @@ def _construct(tape: Tape, kind: Any, arguments: tuple[Any, ...], keywords: dict
                 f"`{kind.__name__}` makes its instances in a way of its own, and gets a variable",
                 "Give it a plain `__init__`, and no `__new__`.",
             )
-        tape.marks.append(_nothing)
         return kind(*arguments, **keywords)
     instance = kind.__new__(kind, *arguments * issubclass(kind, tuple))
     call(tape, kind.__init__, instance, *arguments, **keywords)
@@ -189,7 +178,7 @@ def _widened_if_new(holder: list[Any]) -> Any:
 @functools.lru_cache(maxsize=_KEPT_MODULES)
 def _forwarder(function: Any, count: int, names: tuple[str, ...]) -> Any:
     """A function that calls a library's, or the method of this name on its first argument."""
-    from ..._live import forwarding
+    from .forwarding import forwarding
 
     parameters = [
         inspect.Parameter(f"argument_{k}", inspect.Parameter.POSITIONAL_ONLY) for k in range(count)
@@ -214,7 +203,6 @@ def _level(value: Any) -> int:
 
 
 def _sweep(tape: Tape, function: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-    from ..._live import LiveModule
     from ..reading.live import passed_captures
 
     bound = inspect.signature(function, follow_wrapped=False).bind(*arguments, **keywords)
@@ -225,18 +213,17 @@ def _sweep(tape: Tape, function: Any, arguments: tuple[Any, ...], keywords: dict
     levels = tuple(map(_level, values))
     code = function.__code__
     key = code, code.co_filename, id(function.__globals__), levels, tuple(closure.items())
-    module = _MODULES.get(key)
+    module = _MODULES.get((key, tape.uses_registers))
     if module is None:
         if len(_MODULES) >= _KEPT_MODULES:
             _MODULES.clear()
-        module = _MODULES[key] = LiveModule(function, None, levels)
-    module.refresh()
-    program = module.program
+        module = LiveModule(function, None, levels, tape.uses_registers)
+        _MODULES[key, tape.uses_registers] = module
     if isinstance(tape, AdjointTape):
-        result = program.forward_sweep(tape, *values)
-        tape.marks.append(functools.partial(program.reverse_sweep, tape))
+        result, pullback = module.sweeps().adjoint(*values)
+        tape.edges.append(functools.partial(pullback, ZERO))
     else:
-        result = program.tangent(tape, *values)
+        result = module.sweeps().forward(*values)[0]
     for name, value in closure_of(function).items():
         if captured.get(name, value) is not value:
             raise UnsupportedCode(

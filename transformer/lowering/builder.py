@@ -1,36 +1,50 @@
-"""The state of the transform of one function, and the means to emit code."""
+"""The state of the lowering of one function, and the means to emit code."""
 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 from ...runtime.errors import UnsupportedCode
-from ..analysis.activity import ACTIVE, CONSTANT, MIXED, OUTSIDE, Fact, Facts, Site
+from .. import making
+from ..analysis.activity import ACTIVE, ARRAY, CONSTANT, LIST, MIXED, OUTSIDE, Fact, Facts, Site
 from ..analysis.flow import Liveness
 from ..analysis.origins import Effects
-from ..ir import Code, Plain, Step
+from ..ir import Assign, Code, Plain, Step
 from ..references import Definition, Library, Method, Reference, identifiers, resolve
-from ..syntax import Node
+from ..syntax import Node, Traits
 from . import inertness
+from .names import LocalNames
 
 if TYPE_CHECKING:
     from .functions import Analysis
 
 _COMMUTATIVE = ("mul", "maximum", "minimum", "both", "either")
+_REDUCTIONS = frozenset("sum prod mean amax amin max_of min_of norm var std dot matmul".split())
 _SHAPE_QUERIES = ("builtins.len", "numpy.shape", "numpy.ndim", "numpy.size")
 
 
 @dataclass(frozen=True)
 class Operand:
-    """A lowered expression: text with no arithmetic on variables left in it."""
+    """A lowered expression: one with no arithmetic on variables left in it."""
 
-    text: str
+    node: Node
     fact: Fact = Fact()
-    #: evaluating the text may have effects, so it must run once and in its turn
+    #: evaluating it may have effects, so it must run once and in its turn
     effect: bool = False
+
+    @classmethod
+    def literal(cls, value: object) -> Operand:
+        return cls(making.literal(value))
+
+    def is_literal(self, *spellings: str) -> bool:
+        return self.node.kind == "literal" and self.node.label in spellings
+
+    def is_atom(self) -> bool:
+        """Whether it can be written twice."""
+        return self.node.kind == "name" or self.is_literal("True", "False", "None")
 
 
 class Change(NamedTuple):
@@ -45,95 +59,148 @@ class Change(NamedTuple):
     suspected: frozenset[Site] = frozenset()
 
 
+@dataclass(frozen=True)
+class Function:
+    """What is being lowered, and what its callers decide."""
+
+    definition: Definition
+    key: object
+    #: whether a caller may run it inside an arm
+    guarded: bool
+    #: the arguments' sites, which the caller can still see
+    visible: frozenset[Site]
+
+
+@dataclass(frozen=True)
+class Scope:
+    """Where code goes now. `Builder.within` opens an inner one, and restores this one."""
+
+    code: list[Code]
+    statement: Node
+    #: how many branches on variables, and how many loops, are open
+    arms: int = 0
+    loops: int = 0
+
+
+@dataclass
+class Notes:
+    """What one part of the lowering tells a later one."""
+
+    liveness: Liveness = field(default_factory=lambda: Liveness(lambda node: False))
+    #: counts the places where code on constants could not be left as it was
+    rewrites: int = 0
+    #: names that a branch reads before every path has assigned them
+    unset: set[str] = field(default_factory=set)
+    #: generators that are used up where they stand, each with the code that runs meanwhile
+    consumed: dict[Node, Node | None] = field(default_factory=dict)
+    #: the operands of `&` where just one has a `~`
+    beside_a_condition: set[Node] = field(default_factory=set)
+    #: the facts at the head of each loop when it was last visited
+    loop_facts: dict[Site, Facts] = field(default_factory=dict)
+
+
+@dataclass
+class Trial:
+    """Code that may be given up, in favour of the expression as the user wrote it."""
+
+    code: list[Code]
+    #: puts back the names and facts of before
+    give_up: Callable[[], None]
+    #: whether it has steps, or changes the user's code in another way
+    is_needed: bool = False
+
+
 class Builder:
-    def __init__(self, analysis: Analysis, definition: Definition, key: object) -> None:
-        self.analysis, self.heap, self.definition, self.key = (
-            analysis,
-            analysis.heap,
-            definition,
-            key,
-        )
-        self.mc: str = analysis.module.mc
-        self.tape: str = analysis.module.tape
+    def __init__(self, analysis: Analysis, function: Function) -> None:
+        self.analysis, self.heap, self.mc = analysis, analysis.heap, analysis.module.mc
+        self.function, self.definition = function, function.definition
+        node = self.definition.node
+        self.names = LocalNames(set(node.locals), identifiers(node) | analysis.reserved)
+        self.scope, self.notes = Scope([], node), Notes()
         self.facts: Facts = {}
-        self.locals = set(definition.node.locals)
-        self.taken = identifiers(definition.node) | analysis.reserved
-        #: local names that have another name in generated code
-        self.renamed: dict[str, str] = {}
-        self.code: list[Code] = []
-        self.statement = definition.node
-        self.liveness = Liveness(lambda node: False)
+        self.changes: list[Change] = []
         #: the operations of this statement so far, to share repeated ones
         self.shared: dict[tuple[str, ...], Operand] = {}
         #: in an arm: for the key of an expression that its condition bounds, that expression
         #: and the narrowed value to use in its place
         self.assumed: dict[str, tuple[Node, Operand]] = {}
-        self.changes: list[Change] = []
-        #: whether a caller may run this function inside an arm
-        self.guarded = False
-        #: how many branches on variables are open
-        self.depth = 0
-        #: how many loops are open
-        self.loops = 0
-        self.temporaries = 0
-        #: counts the places where code on constants could not be left as it was
-        self.rewrites = 0
-        #: names that a branch reads before every path has assigned them
-        self.unset: set[str] = set()
-        #: the arguments' sites, which the caller can still see
-        self.visible: frozenset[Site] = frozenset()
-        #: of a nested function: the outer function's names that it receives as parameters
-        self.captured: set[str] = set()
-        #: generators that are used up where they stand, each with the code that runs meanwhile
-        self.consumed: dict[Node, Node | None] = {}
-        #: the operands of `&` where just one has a `~`
-        self.beside_a_condition: set[Node] = set()
-        #: the facts at the head of each loop when it was last visited
-        self.loop_facts: dict[Site, Facts] = {}
 
-    def fresh(self, wanted: str) -> str:
-        name, count = wanted, 1
-        while name in self.taken:
-            count += 1
-            name = f"{wanted}{count}"
-        self.taken.add(name)
-        self.locals.add(name)
-        return name
+    # Scopes
 
-    def temporary(self, stem: str = "v") -> str:
-        while True:
-            self.temporaries += 1
-            if (name := f"{stem}{self.temporaries}") not in self.taken:
-                self.locals.add(name)
-                return name
+    @property
+    def code(self) -> list[Code]:
+        return self.scope.code
 
-    def level_name(self, stem: str, level: int) -> str:
-        """A name that one branch or loop after another reuses, but not those nested in it."""
-        name = f"{stem}{level + 1 if level else ''}"
-        while name in self.taken:
-            name += "_"
-        self.locals.add(name)
-        return name
+    @property
+    def may_be_in_arm(self) -> bool:
+        return bool(self.scope.arms) or self.function.guarded
+
+    @contextlib.contextmanager
+    def within(
+        self, arms: int = 0, loops: int = 0, statement: Node | None = None
+    ) -> Iterator[list[Code]]:
+        """Collect the code of a statement, an arm or a loop body, which may not run."""
+        outer, shared, changes = self.scope, dict(self.shared), len(self.changes)
+        self.scope = Scope([], statement or outer.statement, outer.arms + arms, outer.loops + loops)
+        try:
+            yield self.code
+        finally:
+            still = {key: value for key, value in shared.items() if key in self.shared}
+            self.scope, self.shared = outer, (still if len(self.changes) == changes else {})
+
+    @contextlib.contextmanager
+    def unnarrowed(self) -> Iterator[None]:
+        """For code that needs an object itself, and not a narrowed copy of its value."""
+        assumed, self.assumed = self.assumed, {}
+        try:
+            yield
+        finally:
+            self.assumed = assumed
+
+    @contextlib.contextmanager
+    def trial(self) -> Iterator[Trial]:
+        """Lower code that may turn out not to be needed."""
+        rewrites, temporaries, facts = self.notes.rewrites, self.names.temporaries, dict(self.facts)
+
+        def give_up() -> None:
+            self.names.temporaries, self.facts = temporaries, facts
+
+        with self.within() as code:
+            yield (trial := Trial(code, give_up))
+        trial.is_needed = self.notes.rewrites != rewrites
+
+    # Names
 
     def site(self, node: Node, tag: str = "") -> frozenset[Site]:
-        return frozenset([(self.key, node.span, tag)])
+        return frozenset([(self.function.key, node.span, tag)])
 
-    def local(self, name: str) -> str:
-        return self.renamed.get(name, name)
+    def traits(self, fact: Fact) -> Traits:
+        heap, is_active = self.heap, bool(self.level(fact))
+        is_written = is_active and not heap.changed.isdisjoint(heap.same(fact))
+        return Traits(is_active, is_written, not is_active and heap.is_stable(fact))
 
-    def spell(self, node: Node) -> str | None:
+    def name(self, spelled: str, fact: Fact | None = None) -> Node:
+        """A local name of the generated code, with what is known of its value now."""
+        return making.name(spelled, self.traits(fact or self.facts.get(spelled, Fact())))
+
+    def _spelled(self, node: Node) -> Node | None:
+        if node.kind == "code":
+            return self.name(node.label)
         if node.kind != "name":
             return None
-        if node.label in self.locals or node.label in self.renamed:
-            return self.local(node.label)
-        return self.definition.scope.spell(node.label)
+        if self.names.is_local(node.label):
+            return self.name(self.names[node.label])
+        scope = self.definition.scope
+        is_stable = self.heap.is_stable(Fact(sites=frozenset([OUTSIDE])))
+        is_stable = is_stable or isinstance(scope.resolve(node.label), Library)
+        return making.name(scope.spell(node.label), Traits(stable=is_stable))
 
-    def verbatim(self, node: Node) -> str:
-        return node.render(self.spell)
+    def verbatim(self, node: Node) -> Node:
+        return node.respelled(self._spelled)
 
     def fact_of(self, name: str) -> Fact:
-        if name in self.locals or name in self.renamed:
-            return self.facts.get(self.local(name), Fact(unbound=True))
+        if self.names.is_local(name):
+            return self.facts.get(self.names[name], Fact(unbound=True))
         return Fact(sites=frozenset([OUTSIDE]), reference=self.definition.scope.resolve(name))
 
     def reference(self, node: Node) -> Reference | None:
@@ -156,12 +223,14 @@ class Builder:
             return None
         return self.analysis.effects.of_function(definition)
 
+    # What is known of values
+
     def level(self, value: Operand | Fact, seen: frozenset[Node] = frozenset()) -> int:
         fact = value.fact if isinstance(value, Operand) else value
         function = fact.reference
         if isinstance(function, Definition) and function.owner and function.node not in seen:
             # A nested function depends on variables when what it captures does, as of now.
-            inner = [self.fact_of(name) for name in function.node.reads if name in self.locals]
+            inner = [self.fact_of(name) for name in function.node.reads & self.names.own]
             return min(
                 MIXED, max((self.level(f, seen | {function.node}) for f in inner), default=0)
             )
@@ -189,7 +258,7 @@ class Builder:
     def is_shared(self, name: str, fact: Fact, others: set[str]) -> bool:
         """Whether the object under this name may be seen through another name, or by the caller."""
         sites = self.heap.reach(fact) if self.holds_objects(fact) else self.heap.same(fact)
-        if OUTSIDE in sites or sites & (self.visible | self.heap.escaped):
+        if OUTSIDE in sites or sites & (self.function.visible | self.heap.escaped):
             return True
         facts = (self.facts[other] for other in others & self.facts.keys() if other != name)
         return any(sites & self.heap.reach(other) for other in facts)
@@ -203,21 +272,22 @@ class Builder:
                 # Compiled code makes a copy, which a change through another name would miss.
                 changed = self.heap.same(fact) & self.heap.changed
                 if not (changed and self.is_shared(name, fact, set(path))):
-                    lifted.append(
-                        Plain(f"{name} = {self.mc}.lift{'_changed' * bool(changed)}({name})")
-                    )
+                    own = self.name(name, fact)
+                    lifted.append(Assign(own, self.mc("lift" + "_changed" * bool(changed), own)))
         return lifted
 
+    # Changes
+
     def assign(self, name: str, fact: Fact) -> None:
-        self.facts[self.local(name)] = replace(fact, unbound=False)
+        self.facts[self.names[name]] = replace(fact, unbound=False)
         self.shared.clear()
         self.assumed = {k: v for k, v in self.assumed.items() if name not in v[0].reads}
 
     def change(self, target: Fact, level: int, root: str = "", only_own: bool = False) -> None:
         """Record that an object is changed in place, by values of this level."""
         sites = self.heap.same(target) - ({OUTSIDE} if only_own else set())
-        self.heap.mark(sites, max(level, MIXED if self.depth else CONSTANT))
-        self.changes.append(Change(sites, self.local(root)))
+        self.heap.mark(sites, max(level, MIXED if self.scope.arms else CONSTANT))
+        self.changes.append(Change(sites, self.names[root]))
         self.forget(sites)
 
     def forget(self, sites: frozenset[Site]) -> None:
@@ -238,7 +308,7 @@ class Builder:
         given = frozenset().union(*map(self.heap.reach, facts))
         self.heap.grow(self.heap.escaped, given | {OUTSIDE})
         earlier = self.heap.reach(Fact(sites=frozenset(self.heap.escaped)))
-        if self.depth and transformable:  # The arms may leave them differently.
+        if self.scope.arms and transformable:  # The arms may leave them differently.
             self.heap.mark(given - {OUTSIDE}, MIXED)
         exposed = given | {OUTSIDE} if transformable else frozenset([OUTSIDE])
         self.changes.append(Change(exposed=exposed, suspected=earlier))
@@ -248,56 +318,73 @@ class Builder:
         """Record a use of objects whose getters, iteration or methods may have effects."""
         self.changes.append(Change(suspected=sites))
 
-    def emit(self, text: str) -> None:
-        self.code.append(Plain(text))
+    # Code
+
+    def lower(self, node: Node, share: bool = False) -> Operand:
+        """`share` says that the result is only read, so it may be one that was computed before."""
+        return self.analysis.lower_expression(self, node, share)
+
+    def lower_block(self, statements: Sequence[Node]) -> None:
+        self.analysis.lower_block(self, statements)
+
+    def emit(self, node: Node, may_raise: bool = False) -> None:
+        self.code.append(Plain(node, may_raise and self.may_be_in_arm))
+
+    def copied(self, value: Operand, position: int | None = None) -> Operand:
+        """The value under a new name, from now on or from an earlier place in the code."""
+        name = self.names.temporary()
+        self.facts[name] = value.fact
+        target = self.name(name)
+        self.code.insert(
+            len(self.code) if position is None else position, Assign(target, value.node)
+        )
+        return Operand(target, value.fact)
 
     def named(self, value: Operand) -> Operand:
         """The value under a name, so that it can be used twice."""
-        if value.text.isidentifier():
-            return replace(value, effect=False)
-        name = self.temporary()
-        self.emit(f"{name} = {enclosed(value.text)}")
-        self.facts[name] = value.fact
-        return Operand(name, value.fact)
+        return replace(value, effect=False) if value.is_atom() else self.copied(value)
 
     def step(
         self,
         node: Node,
         operation: str,
         operands: Sequence[Operand],
-        form: str = "routine",
         boolean: bool = False,
         share: bool = False,
     ) -> Operand:
         """Emit one operation. With `share`, an equal one in this statement serves instead."""
-        texts = [operand.text for operand in operands]
-        key = (operation, *(sorted(texts) if operation in _COMMUTATIVE else texts))
+        keys = [operand.node.key for operand in operands]
+        key = (operation, *(sorted(keys) if operation in _COMMUTATIVE else keys))
+        self.notes.rewrites += 1
         if share and key in self.shared:
             return self.shared[key]
-        levels = [self.level(operand) for operand in operands]
-        line = node.place.line if node.place.line > self.statement.place.line else 0
-        name = self.temporary()
-        self.code.append(Step(name, operation, texts, form, tuple(map(bool, levels)), line))
-        result = Operand(name, Fact(max(MIXED, *levels), self.site(node), boolean=boolean))
+        levels, kinds = list(map(self.level, operands)), {x.fact.container for x in operands}
+        joins_lists = operation in ("add", "mul") and LIST in kinds and ARRAY not in kinds
+        container = (
+            LIST if joins_lists else ARRAY * (ARRAY in kinds and operation not in _REDUCTIONS)
+        )
+        fact = Fact(max(MIXED, *levels), self.site(node), boolean=boolean, container=container)
+        line = node.place.line if node.place.line > self.scope.statement.place.line else 0
+        takes_lists = any(level and x.fact.container == LIST for x, level in zip(operands, levels))
+        result = Operand(self.name(self.names.temporary(), fact), fact)
+        self.code.append(
+            Step(result.node, operation, [x.node for x in operands], line, takes_lists)
+        )
         if not any(operand.effect for operand in operands):
             self.shared[key] = result
         return result
 
-    @contextlib.contextmanager
-    def nested(self) -> Iterator[list[Code]]:
-        """Collect the code of an arm or a loop body, which may not run."""
-        outer, shared = self.code, dict(self.shared)
-        changes, self.code = len(self.changes), []
-        try:
-            yield self.code
-        finally:
-            still = {key: value for key, value in shared.items() if key in self.shared}
-            self.code, self.shared = outer, (still if len(self.changes) == changes else {})
+    def through(self, function: str, value: Operand, fact: Fact | None = None) -> Operand:
+        """The value, passed through a function of the runtime that is no step."""
+        self.notes.rewrites += 1
+        return Operand(self.mc(function, value.node), fact or value.fact, value.effect)
+
+    # Refusals
 
     def refuse(self, node: Node, reason: str, advice: str) -> Operand:
         """Note a refusal and carry on, so that one run reports them all."""
         self.analysis.refuse(UnsupportedCode(reason, advice, node.place))
-        return Operand("None", Fact(MIXED))
+        return Operand(making.literal(None), Fact(MIXED))
 
     def data_hint(self, node: Node) -> str:
         """Advice for a variable that is used as only data can be."""
@@ -311,24 +398,3 @@ class Builder:
         if level == CONSTANT:
             return value
         return self.through("constant", value, Fact())
-
-    def through(self, function: str, value: Operand, fact: Fact | None = None) -> Operand:
-        """The value, passed through a function of the runtime that is no step."""
-        self.rewrites += 1
-        return Operand(f"{self.mc}.{function}({value.text})", fact or value.fact, value.effect)
-
-    def emit_raising(self, text: str) -> None:
-        """Emit code on constants that may raise, which in an arm means that the arm does."""
-        if self.depth or self.guarded:
-            text = f"with {self.mc}.rejecting({self.tape}):\n    {text}"
-        self.emit(text)
-
-
-def enclosed(text: str) -> str:
-    """Text that is safe to write on the right of `=`, although it may span lines."""
-    depth = 0
-    for character in text if "\n" in text else "":
-        depth += (character in "([{") - (character in ")]}")
-        if (character == "\n" and depth <= 0) or character in "'\"#":
-            return f"({text})"
-    return text

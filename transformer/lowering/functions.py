@@ -7,15 +7,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from ...runtime.errors import UnsupportedCode
-from .. import syntax
+from .. import making, syntax
 from ..analysis.activity import ACTIVE, OUTSIDE, Fact, Heap, Site
 from ..analysis.effects import EffectAnalysis
 from ..analysis.flow import JumpRemover, Liveness
-from ..ir import Code, Module, Plain, Sweep
+from ..ir import Code, Module, Sweep, Unset
 from ..references import Definition, Library, Names
 from ..syntax import Node
 from . import expressions, inertness, library, statements
-from .builder import Builder, Change
+from .builder import Builder, Change, Function
 
 #: Patterns of arguments for one function. Only a recursion that keeps nesting tuples has more.
 MAX_PATTERNS = 200
@@ -57,8 +57,16 @@ class Summary:
 class Analysis:
     """Transforms functions and all that they call."""
 
-    def __init__(self, module: Module, names: Names, reserved: set[str]) -> None:
+    # The parts of lowering call each other back through these two.
+    lower_expression = staticmethod(expressions.lower)
+    lower_block = staticmethod(statements.lower_block)
+
+    def __init__(
+        self, module: Module, names: Names, reserved: set[str], uses_registers: bool
+    ) -> None:
         self.module, self.names, self.reserved = module, names, reserved
+        #: False keeps every value in a cell, which assumes nothing about its type or rank.
+        self.uses_registers = uses_registers
         self.heap, self.effects = Heap(), EffectAnalysis(only_purity=True)
         #: values that nothing reads, but that turned out to have effects
         self.kept: set[Node] = set()
@@ -86,15 +94,13 @@ class Analysis:
 
     def new_sweep(self, name: str, key: object) -> Sweep:
         if key not in self.sweeps:
-            stem, count = name.replace(".", "_"), 1
-            parts = ("_tangent", "_forward_sweep", "_reverse_sweep")
-            names = [stem + part for part in parts]
-            while not self.names.taken.isdisjoint(names):
+            sweep, count = Sweep(f"`{name}`", stem := name.replace(".", "_")), 1
+            while not self.names.taken.isdisjoint([sweep.forward, sweep.adjoint]):
                 count += 1
-                names = [f"{stem}_{count}{part}" for part in parts]
-            self.names.taken.update(names)
-            self.reserved.update(names)
-            self.sweeps[key] = Sweep(f"`{name}`", names[0], names[1], names[2])
+                sweep.stem = f"{stem}_{count}"
+            for taken in (self.names.taken, self.reserved):
+                taken.update([sweep.forward, sweep.adjoint])
+            self.sweeps[key] = sweep
         return self.sweeps[key]
 
     def transform(
@@ -146,7 +152,9 @@ class Analysis:
         if summary.round < self.round:
             summary.round, summary.open = self.round, True
             outer, self.refusals = self.refusals, []
-            self._lower(Builder(self, definition, key), summary, own, captured)
+            visible = frozenset().union(*map(self.heap.reach, own))
+            function = Function(definition, key, summary.guarded, visible)
+            self._lower(Builder(self, function), summary, own, captured)
             self.refused[key], self.refusals = self.refusals, outer
             summary.open = False
         return summary
@@ -159,14 +167,17 @@ class Analysis:
 
     def _lower(self, b: Builder, summary: Summary, facts: list[Fact], captured: list[str]) -> None:
         node, sweep = b.definition.node, summary.sweep
-        b.captured, b.guarded = set(captured), summary.guarded
-        b.locals |= b.captured
-        b.taken |= b.captured
-        b.renamed = {name: b.fresh(f"{name}_") for name in sorted(b.locals & self.reserved)}
+        names = b.names
+        names.captured = set(captured)
+        names.own |= names.captured
+        names.taken |= names.captured
+        names.renamed = {
+            name: names.fresh(f"{name}_") for name in sorted(names.own & self.reserved)
+        }
         parameters = [parameter.label for parameter in b.definition.parameters] + captured
         for name, fact in zip(parameters, facts):
             b.assign(name, fact)
-        b.visible = frozenset().union(*map(self.heap.reach, facts))
+        sweep.parameters = [b.name(names[name]) for name in parameters]
         if node.label == "async":
             b.refuse(node, "coroutines are not supported", "Use a plain `def`.")
 
@@ -174,23 +185,21 @@ class Analysis:
         if node.kind == "lambda":
             quoted = replace(syntax.make("return", body, [body]), quote=(body.place.text,))
             body = syntax.block(body, [quoted])
-        remover = JumpRemover(b.fresh, lambda statement: _is_quiet(b, statement))
+        remover = JumpRemover(names.fresh, lambda statement: _is_quiet(b, statement))
         structured = remover.function(body)
-        b.liveness = Liveness(lambda value: value not in self.kept and _may_be_dropped(b, value))
-        b.liveness.pinned = {name for part in _read_later(b, body) for name in part.reads}
-        statements.lower_block(b, b.liveness.prune(structured, {remover.result})[0])
-
-        result = Fact()
+        liveness = Liveness(lambda value: value not in self.kept and _may_be_dropped(b, value))
+        liveness.pinned = {name for part in _read_later(b, body) for name in part.reads}
+        b.notes.liveness = liveness
+        b.lower_block(liveness.prune(structured, {remover.result})[0])
+        result, sweep.results = Fact(), []
         if remover.result:
-            value = expressions.lower(b, syntax.name(node, remover.result))
+            value = b.lower(syntax.name(node, remover.result))
             if b.fact_of(remover.result).unbound:
-                b.unset.add(remover.result)
-            b.emit(f"return {value.text}")
-            result = _returned(b, value.fact)
-        starts: list[Code] = [Plain(f"{name} = {b.mc}.UNSET") for name in sorted(b.unset)]
-        sweep.parameters = [b.local(name) for name in parameters]
-        sweep.variables = [b.local(name) for name, f in zip(parameters, facts) if f.level]
-        sweep.body = starts + b.code
+                b.notes.unset.add(remover.result)
+            result, sweep.results = _returned(b, value.fact), [value.node]
+        starts: list[Code] = [Unset(making.name(name)) for name in sorted(b.notes.unset)]
+        sweep.body, sweep.taken = starts + b.code, names.taken | names.own
+        sweep.temporaries = names.own - names.taken
         changes = list(dict.fromkeys(change._replace(root="") for change in b.changes))
         if summary.recursive:
             self.heap.version += (result, changes) != (summary.result, summary.changes)
@@ -223,7 +232,7 @@ def _is_quiet(b: Builder, statement: Node) -> bool:
 
 def _pattern(fact: Fact) -> object:
     items = None if fact.items is None else tuple(map(_pattern, fact.items))
-    return fact.level, fact.reference, fact.boolean, items, fact.sites == {OUTSIDE}
+    return fact.level, fact.reference, fact.boolean, items, fact.sites == {OUTSIDE}, fact.container
 
 
 def _returned(b: Builder, fact: Fact) -> Fact:

@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 
 from ...runtime.cells.primitives import ELEMENTALS, RAISING_IN_MATH
 from ...runtime.rules.registry import RULES
-from .. import syntax
-from ..analysis.activity import ACTIVE, MIXED, Fact
+from .. import making, syntax
+from ..analysis.activity import ACTIVE, ARRAY, LIST, MIXED, Fact
+from ..references import Library
 from ..syntax import Node
-from . import expressions
 from .builder import Builder, Operand
+from .operands import operate
 
 FLOAT_TYPES = ("builtins.float", "numpy.float64", "numpy.double", "numpy.float_")
 _NO_INDEX = "Its result is an index or an order. Use min, max or np.where."
@@ -47,20 +48,21 @@ class Arguments:
 
     def constant(self, name: str, default: str = "None") -> Operand:
         if name not in self.values:
-            return Operand(default)
+            return Operand.literal(default)
         what = f"the argument `{name}` of {self.dotted.removeprefix('builtins.')}"
         return self.b.constant(self.nodes[name], self[name], what, "It must be a constant.")
 
-    def step(
-        self, operation: str, *operands: Operand, form: str = "routine", boolean: bool = False
-    ) -> Operand:
+    def step(self, operation: str, *operands: Operand, boolean: bool = False) -> Operand:
         if self.dotted.startswith("math.") and operation in RAISING_IN_MATH:
             operation = f"math_{operation}"
-        return self.b.step(self.node, operation, operands, form, boolean, self.share)
+        return self.b.step(self.node, operation, operands, boolean, self.share)
 
-    def dtype(self) -> str:
-        """Nothing if none is given, "float", "int" for conditions, or a constant's text."""
-        if "dtype" not in self.values or self["dtype"].text == "None":
+    def is_given(self, name: str) -> bool:
+        return name in self.values and not self[name].is_literal("None")
+
+    def dtype(self) -> str | Operand:
+        """Nothing if none is given, "float", "int" for conditions, or a constant."""
+        if not self.is_given("dtype"):
             return ""
         node = self.nodes["dtype"]
         node = node.children[0] if node.kind == "keyword" else node
@@ -73,25 +75,30 @@ class Arguments:
             return "int"
         if kind:
             self.b.refuse(node, "variables are 64-bit floats", "Use dtype=float, or leave it out.")
-        return f"({self.constant('dtype').text})"
+        return self.constant("dtype")
 
     def cast(self, value: Operand) -> Operand:
         """Apply `dtype`."""
         if not (dtype := self.dtype()):
             return value
         fact = replace(value.fact, boolean=False)
-        if dtype in ("float", "int"):
+        if isinstance(dtype, str):
             return self.b.through("floats" if dtype == "float" else "as_int", value, fact)
-        return self.b.through("cast", replace(value, text=f"{value.text}, {dtype}"), fact)
+        self.b.notes.rewrites += 1
+        return Operand(self.b.mc("cast", value.node, dtype.node), fact, value.effect)
 
     def kept(self, result: Operand, axis: Operand) -> Operand:
         """Apply `keepdims`."""
         keep, data = self.constant("keepdims", "False"), next(iter(self.values.values()))
-        if keep.text == "False":
+        if keep.is_literal("False"):
             return result
-        kept = f"{self.b.mc}.keep_axis({result.text}, {data.text}, {axis.text})"
-        text = kept if keep.text == "True" else f"({kept} if {keep.text} else {result.text})"
-        return replace(result, text=text)
+        kept = self.b.mc("keep_axis", result.node, data.node, axis.node)
+        if not keep.is_literal("True"):
+            test = making.primary(keep.node)
+            kept = making.group(
+                making.node("conditional", "{} if {} else {}", kept, test, result.node)
+            )
+        return replace(result, node=kept)
 
 
 Handler = Callable[[Arguments], Operand]
@@ -109,17 +116,16 @@ def _declare(names: str, parameters: str, handler: Handler, elementwise: bool = 
 
 def _as_array(a: Arguments, value: Operand) -> Operand:
     """An operand of a NumPy function, to which a list is an array."""
-    return replace(value, text=f"{a.b.mc}.asarray({a.b.mc}.operand({value.text}))")
+    fact = replace(value.fact, container=ARRAY * bool(value.fact.container))
+    return replace(value, node=a.b.mc("asarray", a.b.mc("operand", value.node)), fact=fact)
 
 
-def _unary(names: str, operation: str, form: str = "unary") -> None:
-    _declare(names, "x", lambda a: a.step(operation, a["x"], form=form), True)
+def _unary(names: str, operation: str) -> None:
+    _declare(names, "x", lambda a: a.step(operation, a["x"]), True)
 
 
-def _rounding(names: str, operation: str, form: str) -> None:
-    _declare(
-        names, "x", lambda a: a.b.through("as_int", a.step(operation, a["x"], form=form)), True
-    )
+def _rounding(names: str, operation: str) -> None:
+    _declare(names, "x", lambda a: a.b.through("as_int", a.step(operation, a["x"])), True)
 
 
 def _test(names: str, operation: str) -> None:
@@ -131,12 +137,12 @@ def _test(names: str, operation: str) -> None:
     _declare(names, "x", handler, True)
 
 
-def _binary(names: str, operation: str, form: str = "binary", parameters: str = "x y") -> None:
+def _binary(names: str, operation: str, parameters: str = "x y") -> None:
     boolean = operation in syntax.COMPARISONS.values()
 
     def handler(a: Arguments) -> Operand:
         x, y = map(a.__getitem__, parameters.split())
-        return a.step(operation, _as_array(a, x) if boolean else x, y, form=form, boolean=boolean)
+        return a.step(operation, _as_array(a, x) if boolean else x, y, boolean=boolean)
 
     _declare(
         names, parameters, handler, operation not in ("dot", "matmul", "outer", "polyval", "cross")
@@ -148,14 +154,13 @@ def _operator(names: str, operator: str) -> None:
         x, y = a["x"], a["y"]
         if a.dotted.startswith("numpy.") and operator in "+*":  # lists are arrays here
             x = _as_array(a, x)
-        return expressions.operate(a.b, a.node, operator, x, y, a.share)
+        return operate(a.b, a.node, operator, x, y, a.share)
 
     _declare(names, "x y", handler, operator != "@")
 
 
 def _along_first_axis(operation: str) -> Handler:
-    form = "unary" if operation == "total" else "routine"
-    return lambda a: a.step(operation, a["a"], a.constant("axis", "0"), form=form)
+    return lambda a: a.step(operation, a["a"], a.constant("axis", "0"))
 
 
 def _reduction(
@@ -166,8 +171,7 @@ def _reduction(
         if "keepdims" in a.values:
             a.values["a"] = a.b.named(a["a"])
         extra = [a.constant("ddof", "0")] if "ddof?" in parameters else []
-        form = "unary" if operation == "total" else "routine"
-        return a.kept(a.step(operation, a["a"], axis, *extra, form=form), axis)
+        return a.kept(a.step(operation, a["a"], axis, *extra), axis)
 
     _declare(names, parameters, handler)
 
@@ -179,12 +183,12 @@ _unary("np.negative operator.neg", "neg")
 _unary("np.exp2 math.exp2 scipy.special.exp2", "exp2")
 _unary("np.floor", "floor")
 _unary("np.ceil", "ceil")
-_rounding("math.floor", "floor", "unary")
-_rounding("math.ceil", "ceil", "unary")
-_rounding("math.trunc", "trunc", "routine")
+_rounding("math.floor", "floor")
+_rounding("math.ceil", "ceil")
+_rounding("math.trunc", "trunc")
 _unary("np.rint", "rint")
-_unary("np.sign", "sign", "routine")
-_unary("np.trunc np.fix", "trunc", "routine")
+_unary("np.sign", "sign")
+_unary("np.trunc np.fix", "trunc")
 _operator("np.add operator.add", "+")
 _operator("np.subtract operator.sub", "-")
 _operator("np.multiply operator.mul", "*")
@@ -199,17 +203,17 @@ _binary("math.pow", "power")
 _unary("math.xlogx", "xlogx")  # These two are x * log(x), as `rewrites` spells it.
 _unary("np.xlogx", "numpy_xlogx")
 _binary("np.logaddexp", "logaddexp")
-_binary("np.hypot", "hypot", "routine")
+_binary("np.hypot", "hypot")
 _binary("subtangent.lmtd", "lmtd", parameters="a b")
-_binary("np.dot", "dot", "routine", "a b")
-_binary("np.outer", "outer", "routine", "a b")
-_binary("np.polyval", "polyval", "routine", "p x")
+_binary("np.dot", "dot", "a b")
+_binary("np.outer", "outer", "a b")
+_binary("np.polyval", "polyval", "p x")
 for _name in syntax.COMPARISONS.values():
-    _binary(f"np.{_name}", _name, "routine")
-_reduction("np.sum", "total")
+    _binary(f"np.{_name}", _name)
+_reduction("np.sum", "sum")
 _reduction("np.prod", "prod")
 for _name, _step in {
-    "add": "total",
+    "add": "sum",
     "multiply": "prod",
     "maximum": "amax",
     "minimum": "amin",
@@ -226,7 +230,7 @@ _reduction("scipy.special.logsumexp", "logsumexp", "a axis? out? keepdims?")
 
 
 def _scaled(names: str, factor: str) -> None:
-    _declare(names, "x", lambda a: a.step("mul", a["x"], Operand(factor), form="binary"), True)
+    _declare(names, "x", lambda a: a.step("mul", a["x"], Operand.literal(factor)), True)
 
 
 _scaled("np.deg2rad np.radians math.radians", "0.017453292519943295")
@@ -238,12 +242,12 @@ _declare("np.real", "val", lambda a: a.b.through("real", a["val"]))
 def _truth(a: Arguments, name: str) -> Operand:
     if a[name].fact.boolean:
         return a[name]
-    return a.step("not_equal", _as_array(a, a[name]), Operand("0"), boolean=True)
+    return a.step("not_equal", _as_array(a, a[name]), Operand.literal("0"), boolean=True)
 
 
 def _logical(names: str, operation: str) -> None:
     def handler(a: Arguments) -> Operand:
-        return a.step(operation, _truth(a, "x"), _truth(a, "y"), form="binary", boolean=True)
+        return a.step(operation, _truth(a, "x"), _truth(a, "y"), boolean=True)
 
     _declare(names, "x y", handler, True)
 
@@ -256,8 +260,8 @@ def _quantifier(names: str, operation: str, empty: str) -> None:
         truths = _truth(a, "a")
         if "axis" in a.values:
             return a.step(operation, truths, a.constant("axis"), boolean=True)
-        padded = replace(truths, text=f"{a.b.mc}.padded({truths.text}, {empty})")
-        result = a.step(operation, padded, Operand("None"), boolean=True)
+        padded = replace(truths, node=a.b.mc("padded", truths.node, making.literal(empty)))
+        result = a.step(operation, padded, Operand.literal("None"), boolean=True)
         return a.b.through("as_bool" if is_builtin else "as_numpy_bool", result)
 
     _declare(names, "a axis?", handler)
@@ -266,12 +270,12 @@ def _quantifier(names: str, operation: str, empty: str) -> None:
 def _log(a: Arguments) -> Operand:
     if "base" in a.values:
         return a.step("log_base", a["x"], a["base"])
-    return a.step("log", a["x"], form="unary")
+    return a.step("log", a["x"])
 
 
 def _round(a: Arguments) -> Operand:
     if not {"decimals", "ndigits"} & a.values.keys():
-        result = a.step("rint", a["a"], form="unary")
+        result = a.step("rint", a["a"])
         return a.b.through("as_int", result) if a.dotted == "builtins.round" else result
     if "ndigits" in a.values:
         advice = "Use np.round, which rounds x * 10**digits."
@@ -283,16 +287,20 @@ def _clip(a: Arguments) -> Operand:
     result = a["a"]
     for operation, names in (("maximum", ("a_min", "min")), ("minimum", ("a_max", "max"))):
         for name in names:
-            if name in a.values and a[name].text != "None":
+            if a.is_given(name):
                 bound = a[name]
                 if not a.b.level(bound) and a.nodes[name].kind in (
                     "name",
                     "attribute",
                     "subscript",
                 ):
-                    infinity = "-" * (operation == "maximum") + f"{a.b.mc}.INF"
-                    bound = Operand(f"{infinity} if {bound.text} is None else {bound.text}")
-                result = a.b.step(a.node, operation, [result, bound], "binary")
+                    end = a.b.mc["INF"]
+                    end = making.unary("-", end) if operation == "maximum" else end
+                    is_none = making.node("compare", "{} is None", bound.node)
+                    bound = Operand(
+                        making.node("conditional", "{} if {} else {}", end, is_none, bound.node)
+                    )
+                result = a.b.step(a.node, operation, [result, bound])
     return result
 
 
@@ -300,7 +308,7 @@ def _norm(a: Arguments) -> Operand:
     axis, order = a.constant("axis"), a.constant("ord")
     if "keepdims" in a.values:
         a.values["x"] = a.b.named(a["x"])
-    if order.text in ("None", '"fro"', "'fro'"):
+    if order.is_literal("None", '"fro"', "'fro'"):
         return a.kept(a.step("norm", a["x"], axis), axis)
     return a.kept(a.step("vector_norm", a["x"], order, axis), axis)
 
@@ -311,20 +319,19 @@ def _average(a: Arguments) -> Operand:
     if "axis" in a.values:
         return refuse_function(a.b, a.node, "np.average with both weights and an axis")
     weights = a.b.named(_as_array(a, a["weights"]))
-    weighted = a.step("mul", a["a"], weights, form="binary")
-    sums = [a.step("total", x, Operand("None"), form="unary") for x in (weighted, weights)]
-    return a.step("div", *sums, form="binary")
+    weighted = a.step("mul", a["a"], weights)
+    sums = [a.step("sum", x, Operand.literal("None")) for x in (weighted, weights)]
+    return a.step("div", *sums)
 
 
 def _builtin_total(operation: str, operator: str) -> Handler:
     def handler(a: Arguments) -> Operand:
-        form = "unary" if operation == "total" else "routine"
-        total = a.step(operation, a.b.through("items", a["a"]), Operand("0"), form=form)
+        total = a.step(operation, a.b.through("items", a["a"]), Operand.literal("0"))
         if "start" not in a.values:
             return total
-        if a["start"].fact.boolean and operation == "total":  # Then NumPy's conditions give `or`.
+        if a["start"].fact.boolean and operation == "sum":  # Then NumPy's conditions give `or`.
             return a.b.refuse(a.node, "this sum starts from a condition", "Start it from 0.")
-        return expressions.operate(a.b, a.node, operator, a["start"], total, a.share)
+        return operate(a.b, a.node, operator, a["start"], total, a.share)
 
     return handler
 
@@ -336,7 +343,10 @@ def _converted(function: str, copies: bool) -> Handler:
         data = next(iter(a.values.values()))
         fact = Fact(a.b.level(data), frozenset() if copies else data.fact.sites)
         boolean = data.fact.boolean and function != "scalar"
-        fact = replace(fact, sites=fact.sites | a.b.site(a.node), boolean=boolean)
+        container = ARRAY * (function != "scalar" and bool(copies or data.fact.container))
+        fact = replace(
+            fact, sites=fact.sites | a.b.site(a.node), boolean=boolean, container=container
+        )
         if a.dotted == "numpy.asanyarray":
             data = a.b.through("operand", data)
         if function == "asarray" and a.dtype():
@@ -352,62 +362,64 @@ def _integer(a: Arguments) -> Operand:
         return a.b.through("as_int", a["x"], replace(a["x"].fact, boolean=False))
     if a.b.level(a["x"]) == ACTIVE:
         return a.b.through("as_int", a.step("trunc", a["x"]))
-    return Operand(f"{a.b.verbatim(a.node.children[0])}({a.constant('x').text})")
+    return Operand(making.call(a.b.verbatim(a.node.children[0]), a.constant("x").node))
 
 
 def _full(a: Arguments) -> Operand:
-    fact = Fact(max(a.b.level(a["fill_value"]), MIXED), a.b.site(a.node))
-    if "a" in a.values and not a.dtype():
-        return Operand(f"{a.b.mc}.full_like({a['a'].text}, {a['fill_value'].text})", fact)
-    like = "a" in a.values
-    shape = f"{a.b.mc}.asarray({a['a'].text}).shape" if like else a.constant("shape").text
-    return a.cast(Operand(f"{a.b.mc}.full({shape}, {a['fill_value'].text})", fact))
+    mc, value = a.b.mc, a["fill_value"]
+    fact = Fact(max(a.b.level(value), MIXED), a.b.site(a.node), container=ARRAY)
+    if "a" not in a.values:
+        return a.cast(Operand(mc("full", a.constant("shape").node, value.node), fact))
+    if not a.dtype():
+        return Operand(mc("full_like", a["a"].node, value.node), fact)
+    shape = making.attribute(mc("asarray", a["a"].node), "shape")
+    return a.cast(Operand(mc("full", shape, value.node), fact))
 
 
 def _xlogy(a: Arguments) -> Operand:
-    if a["x"].text == a["y"].text:
-        return a.step("xlogx", a["x"], form="unary")
-    return a.step("mul", a["x"], a.step("log", a["y"], form="unary"), form="binary")
+    if a["x"].node.key == a["y"].node.key:
+        return a.step("xlogx", a["x"])
+    return a.step("mul", a["x"], a.step("log", a["y"]))
 
 
-def _with_constants(names: str, operation: str, parameters: str, form: str = "routine") -> None:
+def _with_constants(names: str, operation: str, parameters: str) -> None:
     first, *rest = parameters.split()
 
     def handler(a: Arguments) -> Operand:
-        return a.step(operation, a[first], *map(a.constant, rest), form=form)
+        return a.step(operation, a[first], *map(a.constant, rest))
 
     _declare(names, parameters, handler, True)
 
 
 def _arrhenius(a: Arguments) -> Operand:
     if not a.b.level(a["k"]):
-        return a.step("arrhenius", a["t"], a["k"], form="binary")
-    ratio = a.step("div", a["k"], a["t"], form="binary")
-    return a.step("exp", a.step("neg", ratio, form="unary"), form="unary")
+        return a.step("arrhenius", a["t"], a["k"])
+    ratio = a.step("div", a["k"], a["t"])
+    return a.step("exp", a.step("neg", ratio))
 
 
 def _sorted(a: Arguments) -> Operand:
     result = a.step("sort_of", a.b.through("items", a["a"]))
-    return replace(result, text=f"{a.b.mc}.listed({result.text})")
+    return a.b.through("listed", result, replace(result.fact, container=LIST))
 
 
 def _trapezoid(a: Arguments) -> Operand:
-    widths = a.values.get("dx", Operand("1.0"))
-    if "x" in a.values and a["x"].text != "None":
-        widths = a.step("diff", a["x"], Operand("1"), Operand("-1"))
+    widths = a.values.get("dx", Operand.literal("1.0"))
+    if a.is_given("x"):
+        widths = a.step("diff", a["x"], Operand.literal("1"), Operand.literal("-1"))
     return a.step("trapezoid", a["y"], widths)
 
 
 def _peak_to_peak(a: Arguments) -> Operand:
     data, axis = a.b.named(a["a"]), a.constant("axis")
-    return a.step("sub", a.step("amax", data, axis), a.step("amin", data, axis), form="binary")
+    return a.step("sub", a.step("amax", data, axis), a.step("amin", data, axis))
 
 
 def _softmax(a: Arguments) -> Operand:
     data, axis = a.b.named(a["x"]), a.constant("axis")
     total = a.step("logsumexp", data, axis)
-    kept = replace(total, text=f"{a.b.mc}.keep_axis({total.text}, {data.text}, {axis.text})")
-    return a.step("exp", a.step("sub", data, kept, form="binary"), form="unary")
+    kept = replace(total, node=a.b.mc("keep_axis", total.node, data.node, axis.node))
+    return a.step("exp", a.step("sub", data, kept))
 
 
 _logical("np.logical_and", "both")
@@ -423,7 +435,7 @@ _declare("builtins.round", "a ndigits?", _round)
 _declare("np.clip", "a a_min? a_max? out? min? max?", _clip, True)
 _declare("np.linalg.norm scipy.linalg.norm", "x ord? axis? keepdims?", _norm)
 _declare("np.average", "a axis? weights?", _average)
-_declare("builtins.sum math.fsum", "a start?", _builtin_total("total", "+"))
+_declare("builtins.sum math.fsum", "a start?", _builtin_total("sum", "+"))
 _declare("math.prod", "a start?", _builtin_total("prod", "*"))
 _declare("np.array np.copy", "object dtype?", _converted("array", True))
 _declare("np.astype", "object dtype", _converted("array", True))
@@ -440,7 +452,7 @@ _declare("np.sort", "a", lambda a: a.step("sort", a["a"]))
 _declare("builtins.sorted", "a", _sorted)
 _declare("np.trapezoid np.trapz scipy.integrate.trapezoid", "y x? dx?", _trapezoid)
 _declare("np.ptp", "a axis?", _peak_to_peak)
-_binary("np.cross", "cross", "routine", "a b")
+_binary("np.cross", "cross", "a b")
 _declare(
     "np.logical_not",
     "x",
@@ -450,7 +462,9 @@ _declare(
 _declare(
     "np.inner",
     "a b",
-    lambda a: a.step("dot", a["a"], replace(a["b"], text=f"{_as_array(a, a['b']).text}.T")),
+    lambda a: a.step(
+        "dot", a["a"], replace(a["b"], node=making.attribute(_as_array(a, a["b"]).node, "T"))
+    ),
 )
 _declare(
     "np.diff",
@@ -463,10 +477,21 @@ _declare(
 _declare(
     "math.dist",
     "p q",
-    lambda a: a.step(
-        "norm", a.step("sub", _as_array(a, a["p"]), a["q"], form="binary"), Operand("None")
-    ),
+    lambda a: a.step("norm", a.step("sub", _as_array(a, a["p"]), a["q"]), Operand.literal("None")),
 )
+
+
+def is_elementwise(b: Builder, node: Node, keys: set[str]) -> bool:
+    """Whether the expressions with these keys reach the result only element by element."""
+    if node.key in keys or not any(part.key in keys for part in node.walk()):
+        return True
+    if node.kind == "call":
+        callee = b.reference(node.children[0])
+        if not isinstance(callee, Library) or callee.dotted not in ELEMENTWISE | {"numpy.where"}:
+            return False
+    elif node.kind not in ("chain", "unary", "compare") or "@" in node.operators:
+        return False
+    return all(is_elementwise(b, child, keys) for child in node.children)
 
 
 def refuse_function(b: Builder, node: Node, name: str) -> Operand:

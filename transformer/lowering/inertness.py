@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from ..analysis import purity
 from ..analysis.activity import OUTSIDE
+from ..recursion import recursive
 from ..references import Definition, Library, Method, Reference
 from ..syntax import Node
 
@@ -89,6 +90,7 @@ def _is_pure(b: Builder, function: Reference | None, arguments: list[Node]) -> b
     return not (effects.trusts_methods and any(may_be_object(b, part) for part in given))
 
 
+@recursive
 def _sources(b: Builder, node: Node) -> list[str]:
     """The names whose objects, or parts of them, the value may be."""
     if node.kind in ("name", "code"):
@@ -113,7 +115,7 @@ def may_be_object(b: Builder, node: Node) -> bool:
     """Whether it may be other than a number, an array or a built-in container."""
     for name in _sources(b, node):
         fact = b.fact_of(name)
-        is_local = name in b.locals or name in b.renamed
+        is_local = b.names.is_local(name)
         if isinstance(fact.reference, Library) and purity.is_trusted(fact.reference.dotted):
             continue
         if OUTSIDE in b.heap.reach(fact) and (is_local or not b.definition.scope.is_data(name)):

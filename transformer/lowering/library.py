@@ -6,13 +6,15 @@ import functools
 from collections.abc import Sequence
 from dataclasses import replace
 
-from .. import syntax
+from .. import making, syntax
 from ..analysis import purity
-from ..analysis.activity import ACTIVE, CONSTANT, MIXED, OUTSIDE, Fact
+from ..analysis.activity import ACTIVE, ARRAY, CONSTANT, LIST, MIXED, OUTSIDE, Fact
 from ..references import Library, Reference
 from ..syntax import Node
-from . import branching, calls, comprehensions, expressions, handlers, inertness, rewrites
+from . import branching, comprehensions, handlers, inertness, rewrites
 from .builder import Builder, Operand
+from .operands import as_written, asked, bare, lower_all, made_here, rewrapped
+from .unknown import on_constants
 
 #: Methods of random generators, whose results are new arrays.
 DRAWS = ("normal", "uniform", "random", "standard_normal", "rand", "randn")
@@ -84,27 +86,11 @@ def uses_up(callee: Reference | None) -> bool:
     return isinstance(callee, Library) and callee.dotted in _USING_UP | _QUANTIFIERS.keys()
 
 
-def is_elementwise(b: Builder, node: Node, keys: set[str]) -> bool:
-    """Whether the expressions with these keys reach the result only element by element."""
-    if node.key in keys or not any(part.key in keys for part in node.walk()):
-        return True
-    if node.kind == "call":
-        callee = b.reference(node.children[0])
-        if not isinstance(callee, Library) or callee.dotted not in handlers.ELEMENTWISE | {
-            "numpy.where"
-        }:
-            return False
-    elif node.kind not in ("chain", "unary", "compare") or "@" in node.operators:
-        return False
-    return all(is_elementwise(b, child, keys) for child in node.children)
-
-
 def constant_argument(b: Builder, argument: Node, value: Operand, name: str) -> Operand:
     if not b.level(value):
         return value
-    plain = calls.bare(argument, value)
-    checked = b.constant(argument, plain, f"this argument of `{name}`", "It must be a constant.")
-    return replace(checked, text=value.text.removesuffix(plain.text) + checked.text)
+    what = f"this argument of `{name}`"
+    return rewrapped(value, b.constant(argument, bare(value), what, "It must be a constant."))
 
 
 def refuse_reflection(b: Builder, call: Node) -> Operand:
@@ -116,6 +102,10 @@ def lower(b: Builder, node: Node, dotted: str, share: bool) -> Operand:
     """Lower a call of a library function."""
     arguments = list(node.children[1:])
     plain = not node.of_kind("keyword", "starred")
+    if dotted.startswith("subtangent.") and dotted.endswith(".left_to_right"):
+        # The copy of a function in a generated module has this in place of a very long sum.
+        operators = [symbol.label.strip('"') for symbol in arguments[1::2]]
+        return b.lower(syntax.chain(node, arguments[::2], operators), share)
     if len(arguments) == _REFLECTING.get(dotted):
         return refuse_reflection(b, node)
     for argument in arguments if uses_up(Library(dotted)) else ():
@@ -124,14 +114,14 @@ def lower(b: Builder, node: Node, dotted: str, share: bool) -> Operand:
         owner = [
             syntax.name(node, name) for name in ("__class__", b.definition.parameters[0].label)
         ]
-        text = b.verbatim(syntax.call(node, node.children[0], owner))
-        return Operand(text, b.fact_of(owner[1].label).join(Fact()))
+        call = b.verbatim(syntax.call(node, node.children[0], owner))
+        return Operand(call, b.fact_of(owner[1].label).join(Fact()))
     if (
         dotted == "numpy.select"
         and not b.is_constant(node)
         and (nested := rewrites.selection(node))
     ):
-        return expressions.lower(b, nested)
+        return b.lower(nested)
     if plain and not b.is_constant(node):
         if dotted == "numpy.where" and len(arguments) == 3:
             return branching.lower_where(b, node, *arguments)
@@ -155,7 +145,7 @@ def lower(b: Builder, node: Node, dotted: str, share: bool) -> Operand:
                 operator, neutral = ("*", "1") if dotted == "math.prod" else ("+", "0")
                 start = arguments[1] if arguments[1:] else syntax.literal(node, neutral)
                 return comprehensions.accumulated(b, arguments[0], operator, start)
-    values = expressions.lower_all(b, arguments, dotted in handlers.ELEMENTWISE)
+    values = lower_all(b, arguments, dotted in handlers.ELEMENTWISE)
     if purity.may_iterate(dotted):  # An iterator gives its items only once.
         values = [
             replace(value, effect=True) if inertness.may_be_foreign(b, part) else value
@@ -168,10 +158,10 @@ def lower(b: Builder, node: Node, dotted: str, share: bool) -> Operand:
     if dotted in _TYPE_QUERIES and plain and values and b.level(values[0]):
         rest = [constant_argument(b, *pair, dotted) for pair in zip(arguments[1:], values[1:])]
 
-        def question(name: str) -> str:
-            return node.filled([_callee(b, node).text, name, *(value.text for value in rest)])
+        def question(name: Node) -> Node:
+            return making.call(_callee(b, node).node, name, *(value.node for value in rest))
 
-        return expressions.asked(b, values[0], question, dotted != "builtins.type")
+        return asked(b, values[0], question, dotted != "builtins.type")
     if dotted in _LIKE and values and b.level(values[0]) and arguments[0].kind != "keyword":
         values[0] = b.through("example", values[0], Fact())
     if dotted in _SHAPE_QUERIES or not any(map(b.level, values)):
@@ -192,8 +182,8 @@ def _read_again(b: Builder, call: Node) -> set[str]:
     return {
         name
         for name in (part.label for part in call.children[1:] if part.kind == "name")
-        if b.loops
-        or b.is_shared(b.local(name), b.fact_of(name), set(b.facts))
+        if b.scope.loops
+        or b.is_shared(b.names[name], b.fact_of(name), set(b.facts))
         or any(use.label == name and use.span[0] > call.span[1] for use in uses)
     }
 
@@ -213,17 +203,18 @@ def _varies(b: Builder, comprehension: Node) -> bool:
 def _callee(b: Builder, node: Node) -> Operand:
     callee = node.children[0]
     if callee.kind == "library":
-        return Operand(f"{b.mc}.{callee.label.rpartition('.')[2]}")
+        return Operand(b.mc[callee.label.rpartition(".")[2]])
     return Operand(b.verbatim(callee))
 
 
 def _on_constants(b: Builder, node: Node, dotted: str, values: list[Operand]) -> Operand:
     if node.children[0].kind == "library":  # a rewrite met what only looked like a variable
         return apply(b, node, dotted, values, node.children[1:])
-    value = expressions.as_written(b, node, [_callee(b, node), *values], Fact())
+    label = dotted if purity.is_pure(dotted, node) else ""
+    value = as_written(node, [_callee(b, node), *values], Fact(), label)
     by_node = dict(zip(node.children[1:], values))
     if not (purity.is_trusted(dotted) and inertness.calls_only_pure(b, node, dotted)):
-        return calls.on_constants(b, node, _callee(b, node), values)
+        return on_constants(b, node, _callee(b, node), values)
     for argument in purity.changed_arguments(dotted, node):
         b.change(b.heap.part(by_node[argument].fact), CONSTANT)
         for stored in values:
@@ -235,9 +226,12 @@ def _on_constants(b: Builder, node: Node, dotted: str, values: list[Operand]) ->
         return value
     if not purity.may_share(dotted, node):
         boolean = dotted in _TYPE_QUERIES and dotted != "builtins.type"
-        return expressions.made_here(b, node, replace(value, fact=Fact(boolean=boolean)))
+        container = ARRAY * (
+            purity.makes_an_array(dotted, node) and dotted not in handlers.HANDLERS
+        )
+        return made_here(b, node, replace(value, fact=Fact(boolean=boolean, container=container)))
     sites = frozenset().union(b.site(node), *(b.heap.reach(v.fact) for v in values))
-    if purity.is_lazy(dotted) and node not in b.consumed:
+    if purity.is_lazy(dotted) and node not in b.notes.consumed:
         b.heap.grow(b.heap.foreign, b.site(node))
     value = replace(value, fact=Fact(sites=sites))
     if not (b.heap.levels.keys() & b.site(node) and dotted.startswith(("numpy.", "scipy."))):
@@ -247,9 +241,8 @@ def _on_constants(b: Builder, node: Node, dotted: str, values: list[Operand]) ->
     # A copy would part it from the object that outlives the call, if it is that object.
     if not b.is_inert(node) and not purity.changed_arguments(dotted, node):
         return value
-    b.rewrites += 1
-    source = calls.bare(node.children[1], values[0])
-    return replace(value, text=f"{b.mc}.widen_if_new({value.text}, {source.text})")
+    b.notes.rewrites += 1
+    return replace(value, node=b.mc("widen_if_new", value.node, bare(values[0]).node))
 
 
 def _moved(b: Builder, node: Node, dotted: str, values: list[Operand]) -> Operand:
@@ -271,8 +264,10 @@ def _moved(b: Builder, node: Node, dotted: str, values: list[Operand]) -> Operan
     elif dotted in _SHALLOW:
         b.heap.hold(b.site(node), fact)
         fact = Fact(level, b.site(node))
-    value = expressions.as_written(b, node, [_callee(b, node), *values], fact)
-    if purity.is_lazy(dotted) and node not in b.consumed:
+    is_list = dotted in ("builtins.list", "builtins.tuple")
+    fact = replace(fact, container=ARRAY if dotted.startswith("numpy.") else LIST * is_list)
+    value = as_written(node, [_callee(b, node), *values], fact, dotted)
+    if purity.is_lazy(dotted) and node not in b.notes.consumed:
         b.heap.grow(b.heap.foreign, b.site(node))
         value = replace(value, fact=replace(fact, sites=fact.sites | b.site(node)))
     if dotted in ("copy.copy", "copy.deepcopy") and data:  # The copy is of the same sort.
@@ -285,9 +280,9 @@ def _moved(b: Builder, node: Node, dotted: str, values: list[Operand]) -> Operan
     if dotted == "copy.deepcopy" and data and b.holds_objects(data[0].fact):
         b.heap.hold(b.site(node), Fact(sites=b.site(node)))  # its parts are new objects too
     if dotted in _COPYING or dotted == "copy.copy":
-        return expressions.made_here(b, node, value)
+        return made_here(b, node, value)
     if dotted.startswith("numpy.") and data and OUTSIDE not in b.heap.same(data[0].fact):
-        return expressions.made_here(b, node, value)
+        return made_here(b, node, value)
     return value
 
 
@@ -298,13 +293,13 @@ def _of_many(b: Builder, node: Node, dotted: str, values: list[Operand]) -> Oper
         return b.refuse(keywords[0], reason, "Take the min or max of the values themselves.")
     name = dotted.rpartition(".")[2]
     if name != "hypot" and len(values) > 1 and not node.of_kind("starred"):
-        return functools.reduce(lambda x, y: b.step(node, name, [x, y], "binary"), values)
+        return functools.reduce(lambda x, y: b.step(node, name, [x, y]), values)
     listed = values[0]
     if name == "hypot" or node.of_kind("starred"):
         fact = Fact(max(map(b.level, values)))
-        listed = Operand(f"[{', '.join(value.text for value in values)}]", fact)
+        listed = Operand(making.list_of([value.node for value in values]), fact)
     operation = "math_hypot" if name == "hypot" else f"{name}_of"
-    return b.step(node, operation, [b.through("items", listed), Operand("0")])
+    return b.step(node, operation, [b.through("items", listed), Operand.literal("0")])
 
 
 def apply(
@@ -335,7 +330,7 @@ def apply(
     if missing := [name for name in declared if name[-1] != "?" and name not in given]:
         return b.refuse(node, f"{shown} lacks its argument `{missing[0]}`", "Pass it by position.")
     ordered = [name for name in names if name in given]
-    lowered = {name: calls.bare(*given[name]) for name in ordered}
+    lowered = {name: bare(given[name][1]) for name in ordered}
     return handler(
         handlers.Arguments(b, node, dotted, lowered, {n: given[n][0] for n in ordered}, share)
     )

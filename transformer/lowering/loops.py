@@ -5,47 +5,44 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
-from .. import syntax
-from ..analysis.activity import MIXED, OUTSIDE, Fact, join_all
+from .. import making, syntax
+from ..analysis.activity import MIXED, OUTSIDE, join_all
 from ..analysis.flow import read_before_assigned
-from ..ir import Branch, Checkpointed, Code, Loop, Plain
+from ..ir import Assign, Branch, Call, Code, Loop, Unset, flattened
 from ..references import Library
 from ..syntax import Node, target_names
-from . import branching, comprehensions, expressions, statements
-from .builder import Builder, Operand, enclosed
+from . import branching, comprehensions
+from .binding import bind_names
+from .builder import Builder, Operand
 
 _WHILE_ADVICE = "Loop a constant number of times with `for`; an `if` inside may test variables."
+#: A loop inside a checkpointed one is taken to have this many trips.
+_INNER_TRIPS = 100
 
 
-def _settled(b: Builder, loop: Node, lower_body: Callable[[], None]) -> list[Code]:
-    """The body's code, under facts that hold on every trip."""
+def _lower_to_fixpoint(b: Builder, loop: Node, lower_trip: Callable[[], Loop]) -> Loop:
+    """The loop, with its body lowered under facts that hold on every trip."""
     assumed = {k: v for k, v in b.assumed.items() if not loop.binds & v[0].reads}
     (site,) = b.site(loop, loop.kind)
     # Starting from the last visit's facts keeps nested loops from taking exponential time.
-    before, last = b.facts, b.loop_facts.get(site, {})
-    own = {b.local(name) for name in loop.binds}
+    before, last = b.facts, b.notes.loop_facts.get(site, {})
+    own = {b.names[name] for name in loop.binds}
     head = join_all(b.facts, b.facts | {name: last[name] for name in last if name in own})
-    temporaries, refusals, changes = b.temporaries, len(b.analysis.refusals), len(b.changes)
+    temporaries, refusals, changes = b.names.temporaries, len(b.analysis.refusals), len(b.changes)
     while True:
-        b.facts, b.temporaries, b.assumed = dict(head), temporaries, dict(assumed)
+        b.facts, b.names.temporaries, b.assumed = dict(head), temporaries, dict(assumed)
         del b.analysis.refusals[refusals:], b.changes[changes:]
         b.shared.clear()
-        with b.nested() as code:
-            b.loops += 1
-            lower_body()
-            b.loops -= 1
+        with b.within(loops=1):
+            lowered = lower_trip()
         following = join_all(head, {n: f for n, f in b.facts.items() if n in head or n in own})
         # What one trip has changed cannot be assumed in the next.
         still = {key: known for key, known in assumed.items() if key in b.assumed}
         if following == head and len(still) == len(assumed):
-            b.facts, b.assumed, b.loop_facts[site] = dict(head), assumed, head
-            b.code += b.lifts(before, head)
-            return code
+            b.facts, b.assumed, b.notes.loop_facts[site] = dict(head), assumed, head
+            b.code.extend(b.lifts(before, head))
+            return lowered
         head, assumed = following, still
-
-
-def _break_if(b: Builder, text: str) -> None:
-    b.code.append(Branch(text, [Plain("break")], []))
 
 
 def lower_for(b: Builder, loop: Node) -> None:
@@ -53,115 +50,110 @@ def lower_for(b: Builder, loop: Node) -> None:
     callee = b.reference(source.children[0]) if source.kind == "call" else None
     if callee == Library("subtangent.checkpoint") and len(source.children) == 2:
         if not loop.operators[0]:
-            _checkpointed(b, loop, expressions.lower(b, source.children[1]))
+            _checkpointed(b, loop, b.lower(source.children[1]))
             return
         b.refuse(source, "a checkpointed loop cannot be left early", "Remove the break or return.")
     comprehensions.consume(b, source, body)
-    iterable, stop = expressions.lower(b, source), loop.operators[0]
-    trips, header = b.level_name("trips", b.loops), [""]
+    iterable, stop, liveness = b.lower(source), loop.operators[0], b.notes.liveness
 
-    def lower_body() -> None:
+    def lower_trip() -> Loop:
         element = b.heap.element(iterable.fact)
         if not stop or not b.level(b.facts[stop]):
-            header[0] = statements.bind_names(b, target, element)
-            statements.lower_block(b, body.children)
-            if stop:
-                _break_if(b, stop)
-            return
+            lowered = bind_names(b, target, element)
+            b.lower_block(body.children)
+            return Loop(lowered, iterable.node, b.code, [b.name(stop)] if stop else [])
         # A variable decides whether the loop has ended, so every trip runs under that test.
-        item = syntax.name(loop, b.temporary("item"))
-        header[0] = statements.bind_names(b, item, element)
+        item = syntax.name(loop, b.names.temporary("item"))
+        lowered = bind_names(b, item, element)
         test = syntax.unary(loop, "not", syntax.name(loop, stop))
         guarded = syntax.branch(loop, test, [syntax.assign(loop, target, item), *body.children])
-        b.liveness.after[guarded] = b.liveness.around[loop]
+        liveness.after[guarded] = liveness.around[loop]
         branching.lower_if(b, guarded)
+        return Loop(lowered, iterable.node, b.code)
 
-    code = _settled(b, loop, lower_body)
-    if stop and b.level(b.facts[stop]) and getattr(callee, "dotted", "").startswith("itertools.c"):
-        b.refuse(loop, "whether this loop ends depends on a variable", _WHILE_ADVICE)
+    lowered = _lower_to_fixpoint(b, loop, lower_trip)
     if stop and b.level(b.facts[stop]):
-        seen = b.visible | b.heap.escaped
-        again = (b.liveness.around[loop] & source.reads).union(
+        if getattr(callee, "dotted", "").startswith("itertools.c"):
+            b.refuse(loop, "whether this loop ends depends on a variable", _WHILE_ADVICE)
+        seen = b.function.visible | b.heap.escaped
+        again = (liveness.around[loop] & source.reads).union(
             name for name in source.reads if b.reach_of([name]) & seen
         )
         comprehensions.refuse_iterators(b, again)
-    b.code.append(Loop(f"for {header[0]} in {enclosed(iterable.text)}:", code, trips))
+    b.code.append(lowered)
 
 
 def lower_while(b: Builder, loop: Node) -> None:
-    test, body = loop.children
-    stop, trips, header = loop.operators[0], b.level_name("trips", b.loops), [""]
-    what = "whether this `while` loop ends"
+    (test, body), stop, what = loop.children, loop.operators[0], "whether this `while` loop ends"
 
-    def lower_body() -> None:
+    def lower_trip() -> Loop:
         value = b.constant(test, branching.condition(b, test), what, _WHILE_ADVICE)
+        lowered = Loop(None, value.node, b.code)
         if b.code:  # The test has code of its own, so it moves into the loop.
-            header[0], going = "True", b.temporary("going")
-            b.emit(f"{going} = {enclosed(value.text)}")
+            done = b.name(b.names.temporary("done"))
+            b.code.append(Assign(done, making.unary("not", value.node)))
             facts = dict(b.facts)
-            with b.nested() as inner:
-                statements.lower_block(b, body.children)
+            with b.within() as inner:
+                b.lower_block(body.children)
             b.facts = join_all(facts, b.facts)
-            b.code.append(Branch(going, inner, []))
-            _break_if(b, f"not {going}")
+            b.code.append(Branch(making.unary("not", done), inner, []))
+            lowered = Loop(None, making.literal(True), b.code, [done])
         else:
-            header[0] = enclosed(value.text)
-            statements.lower_block(b, body.children)
+            b.lower_block(body.children)
         if stop:
-            _break_if(b, b.constant(loop, Operand(stop, b.facts[stop]), what, _WHILE_ADVICE).text)
+            stopped = Operand(b.name(stop), b.facts[stop])
+            lowered.exits.append(b.constant(loop, stopped, what, _WHILE_ADVICE).node)
+        return lowered
 
-    code = _settled(b, loop, lower_body)
-    b.code.append(Loop(f"while {header[0]}:", code, trips))
+    b.code.append(_lower_to_fixpoint(b, loop, lower_trip))
 
 
 def _checkpointed(b: Builder, loop: Node, items: Operand) -> None:
-    """Make the body a function of the loop's state, which the reverse sweep can run again."""
+    """Make a segment of trips a function of the loop's state, which a pullback can run again."""
     target, _, body = loop.children
     if b.level(items):
         b.refuse(loop, "a checkpointed loop must run over constants", "Loop over the indices.")
-    item, since, before = b.temporary("item"), len(b.changes), dict(b.facts)
-    unset, b.unset = b.unset, set()
+    segment, since, before = b.name(b.names.temporary("segment")), len(b.changes), dict(b.facts)
+    unset, b.notes.unset = b.notes.unset, set()
 
-    def lower_body() -> None:
-        nonlocal item
-        if target.kind == "name":
-            item = statements.bind_names(b, target, b.heap.element(items.fact))
-        else:
-            statements.bind(b, target, Operand(item, b.heap.element(items.fact)))
-        statements.lower_block(b, body.children)
+    def lower_trip() -> Loop:
+        lowered = bind_names(b, target, b.heap.element(items.fact))
+        b.lower_block(body.children)
+        return Loop(lowered, segment, b.code)
 
-    code = _settled(b, loop, lower_body)
-    targets = set(target_names(target))
+    trips = _lower_to_fixpoint(b, loop, lower_trip)
     nested = [f.reference for f in b.facts.values() if getattr(f.reference, "owner", None)]
     indirect = {name for f in nested for name in getattr(f, "node", body).reads}
-    needed = (read_before_assigned(body.children) | indirect) - targets
-    inputs = {b.local(name) for name in needed if name in b.locals} & before.keys()
+    needed = (read_before_assigned(body.children) | indirect) - set(target_names(target))
+    inputs = {b.names[name] for name in needed & b.names.own} & before.keys()
     changed = frozenset().union(
         *(change.sites | change.exposed - {OUTSIDE} for change in b.changes[since:])
     )
-    carried = {b.local(name) for name in loop.binds & b.liveness.around[loop]}
-    rebound = {b.local(name) for name in loop.binds}
+    carried = {b.names[name] for name in loop.binds & b.notes.liveness.around[loop]}
+    rebound = {b.names[name] for name in loop.binds}
     state = carried | {n for n in inputs if n in rebound or changed & b.heap.reach(b.facts[n])}
     for name in sorted(state):
         if name not in before:
-            b.emit(f"{name} = {b.mc}.UNSET")
+            b.code.append(Unset(making.name(name)))
         if b.level(b.facts[name]):  # The first state must have the type of the later ones.
             b.facts[name] = replace(b.facts[name], level=max(b.facts[name].level, MIXED))
-    captured = sorted(inputs - state)
-    sweep = b.analysis.new_sweep(f"{b.definition.name}_loop", (b.key, loop.span))
-    sweep.title = f"the checkpointed loop of `{b.definition.name}`"
-    sweep.parameters = [item, *sorted(state), *captured]
-    sweep.variables = [n for n in sweep.parameters if b.level(b.facts.get(n, Fact())) >= MIXED]
-    starts: list[Code] = [Plain(f"{name} = {b.mc}.UNSET") for name in sorted(b.unset - state)]
-    sweep.body = [
-        *starts,
-        *code,
-        Plain(f"return ({''.join(f'{n}, ' for n in sorted(state)).rstrip()})"),
-    ]
-    b.unset = unset | {name for name in state if name in before and before[name].unbound}
-    # The reverse sweep needs the captured objects as they are now.
-    texts = [
-        f"{b.mc}.frozen({name})" if b.heap.reach(b.facts[name]) & b.heap.changed else name
+    kept, captured = (list(map(b.name, sorted(names))) for names in (state, inputs - state))
+    sweep = b.analysis.new_sweep(f"{b.definition.name}_loop", (b.function.key, loop.span))
+    sweep.title = f"a loop of `{b.definition.name}`"
+    starts: list[Code] = [Unset(making.name(name)) for name in sorted(b.notes.unset - state)]
+    sweep.parameters, sweep.body = [segment, *kept, *captured], [*starts, trips]
+    sweep.results, sweep.returns_tuple, sweep.taken = kept, True, b.names.taken | b.names.own
+    sweep.temporaries = b.names.own - b.names.taken
+    b.notes.unset = unset | {name for name in state if name in before and before[name].unbound}
+    # The pullback needs the captured objects as they are now.
+    given = [
+        b.copied(b.through("frozen", Operand(name, b.facts[name.label]))).node
+        if b.heap.reach(b.facts[name.label]) & b.heap.changed
+        else name
         for name in captured
     ]
-    b.code.append(Checkpointed(items.text, sweep, sorted(state), texts))
+    is_long = any(isinstance(code, Loop) for code in flattened(trips.body))
+    segments = b.mc("segments", items.node, *[making.literal(_INNER_TRIPS)] * is_long)
+    call = Call(making.tuple_of(kept) if kept else None, sweep, [segment, *kept, *given], len(kept))
+    b.notes.rewrites += 1
+    b.code.append(Loop(segment, segments, [call]))

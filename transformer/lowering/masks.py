@@ -6,10 +6,12 @@ from dataclasses import replace
 
 from ...runtime.rules.registry import RULES
 from .. import syntax
+from ..recursion import recursive
 from ..references import Library
 from ..syntax import Node
-from . import expressions, rewrites
+from . import rewrites
 from .builder import Builder, Operand
+from .operands import lower_all
 
 _ONE_BY_ONE = {name for rule in RULES for name in rule.spellings}
 _TESTS = ("isfinite", "isinf", "isnan", "logical_and", "logical_or", "logical_not")
@@ -32,6 +34,7 @@ def masked_store(b: Builder, statement: Node, target: Node, value: Node) -> Node
         return None
     sources: list[Node] = []
 
+    @recursive
     def unmasked(node: Node) -> Node | None:
         if node.kind == "subscript" and node.label == "item" and node.children[1].key == mask.key:
             sources.append(node.children[0])
@@ -56,6 +59,7 @@ def masked_store(b: Builder, statement: Node, target: Node, value: Node) -> Node
 
 def lower_row_mask(b: Builder, node: Node) -> Operand:
     """A mask of lower rank picks rows, where np.where would spread it over them."""
-    mask, *arrays = expressions.lower_all(b, node.children, True)
-    texts = ", ".join(part.text for part in (mask, *arrays))
-    return b.through("row_mask", Operand(texts, replace(mask.fact, boolean=True)))
+    mask, *arrays = lower_all(b, node.children, True)
+    b.notes.rewrites += 1
+    call = b.mc("row_mask", *(part.node for part in (mask, *arrays)))
+    return Operand(call, replace(mask.fact, boolean=True))

@@ -5,12 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from .. import syntax
+from ..recursion import recursive
 from ..references import Library
 from ..syntax import Node
 from .builder import Builder
 
-#: Python's compiler recurses once for each term of a sum, so longer ones are written as calls.
-LONGEST_CHAIN = 400
 _LOG, _EXP = ("math.log", "numpy.log"), ("math.exp", "numpy.exp")
 
 
@@ -56,10 +55,11 @@ class _Product:
 def _as_floats(b: Builder, constants: list[tuple[str, Node]]) -> list[tuple[str, Node]]:
     """Constants that a rewrite may compute with. They may be lists, or integers that wrap."""
 
+    @recursive
     def is_number(node: Node) -> bool:
         simple = all(part.kind in ("literal", "name", "chain", "unary") for part in node.walk())
         is_number = b.definition.scope.is_number
-        return simple and all(name not in b.locals and is_number(name) for name in node.reads)
+        return simple and all(name not in b.names.own and is_number(name) for name in node.reads)
 
     return [
         (
@@ -76,6 +76,7 @@ def _multiplied(origin: Node, parts: list[tuple[str, Node]]) -> Node:
     return syntax.chain(origin, [node for _, node in parts], [op for op, _ in parts[1:]])
 
 
+@recursive
 def _split(b: Builder, node: Node) -> _Product:
     if node.kind == "unary" and node.label == "-":
         inner = _split(b, node.children[0])
@@ -138,6 +139,7 @@ def _arrhenius(b: Builder, node: Node) -> Node | None:
     return library_call(node, "subtangent.arrhenius", arguments)
 
 
+@recursive
 def _terms(b: Builder, node: Node, outer: _Product) -> list[_Product]:
     """A sum's terms, with constant factors multiplied through inner sums."""
     own = _split(b, node)

@@ -5,16 +5,19 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from .. import syntax
+from .. import making, syntax
 from ..analysis import purity
 from ..analysis.activity import ACTIVE, CONSTANT, MIXED, OUTSIDE, Fact
 from ..analysis.assignments import changed_directly
 from ..analysis.flow import jumps_in
-from ..ir import Call, Group, Plain, Step
+from ..ir import Assign, Group, Plain, Step
+from ..recursion import recursive
 from ..references import Library
 from ..syntax import Node, root_name, target_stores
-from . import branching, expressions, inertness, loops, masks
-from .builder import Builder, Operand, enclosed
+from . import branching, inertness, loops, masks
+from .binding import bind, bind_names, maker_of
+from .builder import Builder, Operand
+from .operands import function_fact, indexed, operate, stand_in
 
 _IN_PLACE = {"+": "iadd", "-": "isub", "*": "imul", "/": "idiv", "**": "ipower"}
 _REPORTS = ("builtins.print", "logging.", "warnings.warn", "pprint.", "sys.stdout", "sys.stderr")
@@ -22,84 +25,17 @@ _LOG_METHODS = ("debug", "info", "warning", "error", "critical", "exception")
 _STATE_ADVICE = "Pass the value as an argument and return the new one."
 
 
+@recursive
 def lower_block(b: Builder, statements: Sequence[Node]) -> None:
     for statement in statements:
+        lower = _LOWERERS.get(statement.kind, _on_constants)
         if not statement.quote:
             lower(b, statement)
             continue
-        outer, b.statement = b.statement, statement
         b.shared.clear()
-        with b.nested() as code:
+        with b.within(statement=statement) as code:
             lower(b, statement)
         b.code.append(Group(statement, code))
-        b.statement = outer
-
-
-def lower(b: Builder, statement: Node) -> None:
-    _LOWERERS.get(statement.kind, _on_constants)(b, statement)
-
-
-def bind_names(b: Builder, target: Node, fact: Fact) -> str:
-    """Record an assignment to a target, and return the target's text."""
-    if target.kind == "name":
-        b.assign(target.label, fact)
-        return b.local(target.label)
-    if target.kind == "starred":
-        b.heap.hold(b.site(target), fact)
-        return "*" + bind_names(b, target.children[0], Fact(fact.level, b.site(target)))
-    if target.kind in ("tuple", "list"):
-        facts = fact.items or ()
-        if len(facts) != len(target.children) or target.of_kind("starred"):
-            facts = (b.heap.element(fact),) * len(target.children)
-        return target.filled([bind_names(b, *pair) for pair in zip(target.children, facts)])
-    assumed, b.assumed = b.assumed, {}
-    if target.kind == "subscript":
-        parts = expressions.indexed(b, target)
-    else:
-        parts = [expressions.lower(b, target.children[0])]
-    b.assumed = {} if target.binds or not b.is_inert(target) else assumed
-    by_name = target.kind == "attribute" or target.children[-1].text[0] in "'\""
-    store(b, target, parts[0], fact, min(b.level(fact), MIXED) if by_name else b.level(fact))
-    return target.filled([part.text for part in parts])
-
-
-def store(b: Builder, node: Node, owner: Operand, value: Fact, level: int) -> None:
-    """Record that a value is put into an object."""
-    if (level or b.depth) and b.heap.same(owner.fact) == {OUTSIDE}:
-        b.refuse(
-            node,
-            "a value that depends on a variable is written into an object that outlives the call",
-            "Make the array or list inside the function, or copy it first.",
-        )
-    b.change(owner.fact, level, root_name(node))
-    b.heap.hold(b.heap.same(owner.fact), value)
-
-
-def bind(b: Builder, target: Node, value: Operand) -> None:
-    last = b.code[-1] if b.code else None
-    if target.kind == "name" and isinstance(last, Step | Call) and last.target == value.text:
-        if value.text not in b.facts:  # a temporary, which can take the user's name
-            b.temporaries -= value.text == f"v{b.temporaries}"
-            last.target = bind_names(b, target, value.fact)
-            return
-    with b.nested() as before:
-        text = bind_names(b, target, value.fact)
-    if before and target.kind in ("tuple", "list"):  # Each target is evaluated in its turn.
-        names = [syntax.name(target, b.temporary()) for _ in target.children]
-        holders = [
-            replace(child, children=(name,)) if child.kind == "starred" else name
-            for child, name in zip(target.children, names)
-        ]
-        bind(b, replace(target, children=tuple(holders)), value)
-        for child, name in zip(target.children, names):
-            inner = child.children[0] if child.kind == "starred" else child
-            bind(b, inner, expressions.lower(b, name))
-        return
-    if before:  # Python evaluates the value before the target.
-        value = b.named(value)
-        b.code += before
-    nested = target.kind == "name" and getattr(value.fact.reference, "owner", None)
-    b.code.append(Plain(f"{text} = {enclosed(value.text)}", text if nested else ""))
 
 
 def _assign(b: Builder, statement: Node) -> None:
@@ -113,16 +49,22 @@ def _assign(b: Builder, statement: Node) -> None:
             branching.lower_if(b, syntax.branch(source, test, *arms))
             return
     if source.kind == "lambda" and targets[0].kind == "name":
-        value = Operand(b.verbatim(source), expressions.function_fact(b, source, targets[0].label))
+        value = Operand(b.verbatim(source), function_fact(b, source, targets[0].label))
     else:
-        value = expressions.lower(b, source)
-    if source.label == "bare" and "\n" not in value.text:
-        value = replace(value, text=value.text[1:-1])
+        value = b.lower(source)
     if len(targets) > 1:
-        value = b.named(replace(value, text=f"({value.text})") if source.kind == "name" else value)
-        b.facts[value.text] = value.fact
+        value = b.copied(value) if source.kind == "name" else b.named(value)
+        if value.node.kind == "name":
+            b.facts[value.node.label] = value.fact
     for target in targets:
         bind(b, target, value)
+
+
+def _is_likely_a_number(b: Builder, target: Node, fact: Fact) -> bool:
+    """Whether nothing says that `+=` changes an object here. The sweep checks it when it runs."""
+    if target.kind != "name" or fact.container or b.holds_objects(fact):
+        return False
+    return not b.heap.same(fact) & b.heap.changed and target.label not in b.definition.node.indexes
 
 
 def _update(b: Builder, statement: Node) -> None:
@@ -132,53 +74,60 @@ def _update(b: Builder, statement: Node) -> None:
         _assign(b, whole)
         return
     if target.kind != "name" and not b.is_inert(statement):  # evaluate its parts only once
-        lowered = expressions.indexed(b, target)
-        fixed = [replace(part, text=f"({part.text})") if source.binds else part for part in lowered]
-        parts = [expressions.stand_in(b, target, part) for part in fixed]
-        target = replace(target, children=tuple(parts))
-    assumed, b.assumed = b.assumed, {}
-    current = expressions.lower(b, target)
-    b.assumed, changes, position = assumed, len(b.changes), len(b.code)
-    value = expressions.lower(b, source, True)
+        parts = [b.copied(part) if source.binds else part for part in indexed(b, target)]
+        target = replace(target, children=tuple(stand_in(b, target, part) for part in parts))
+    with b.unnarrowed():
+        current = b.lower(target)
+    changes, position = len(b.changes), len(b.code)
+    value = b.lower(source, True)
     operator, level = statement.label, max(b.level(current), b.level(value))
-    in_place = target.kind != "name" or b.is_shared(current.text, current.fact, set(b.facts))
+    in_place = target.kind != "name" or b.is_shared(current.node.label, current.fact, set(b.facts))
     read_first = len(b.code) > position and (
         target.label in source.binds if target.kind == "name" else len(b.changes) > changes
     )
     if read_first:
-        name = b.temporary()
-        b.code.insert(position, Plain(f"{name} = {current.text}"))
-        current = replace(current, text=name)
-        level = max(level, MIXED)
-    # It may be a number, which is rebound, so a constant that it aliases is only perhaps active.
-    marks = min(level, MIXED)
+        current, level = b.copied(current, position), max(level, MIXED)
     if level == CONSTANT:
-        if in_place:
-            b.change(current.fact, CONSTANT, root_name(target))
-        b.heap.hold(
-            b.heap.same(current.fact),
-            b.heap.part(value.fact) if b.holds_objects(value.fact) else Fact(),
-        )
-        boolean = current.fact.boolean and value.fact.boolean and operator in "&|^*"
-        text = bind_names(b, target, replace(current.fact, boolean=boolean, items=None))
-        if target.kind != "name" or not b.depth or in_place:
-            b.emit(f"{text} {operator}= {enclosed(value.text)}")
-        else:  # The other arm needs the old value, which an array would lose.
-            b.emit(f"{text} = {text} {operator} ({value.text})")
+        _update_constant(b, target, operator, current, value, in_place)
     elif not in_place:
-        bind(b, target, expressions.operate(b, statement, operator, current, value, False))
-    elif operator in _IN_PLACE:
-        result = b.step(statement, _IN_PLACE[operator], [current, value], "binary")
-        # The caller's arrays cannot take a variable, so checkpoints need not copy them.
-        own = target.kind == "name" and b.level(value) == ACTIVE and not b.holds_objects(value.fact)
-        b.change(current.fact, marks, root_name(target), only_own=own)
-        if b.holds_objects(value.fact):
-            b.heap.hold(b.heap.same(current.fact), b.heap.part(value.fact))
-        sites = result.fact.sites | current.fact.sites
-        bind(b, target, replace(result, fact=replace(result.fact, sites=sites)))
-    else:
+        bind(b, target, operate(b, statement, operator, current, value, False))
+    elif operator not in _IN_PLACE:
         advice = f"Write `a = a {operator} b`."
         b.refuse(statement, f"`{operator}=` is not supported on what depends on a variable", advice)
+    elif b.analysis.uses_registers and _is_likely_a_number(b, target, current.fact):
+        operands = [b.through("number", current), value]
+        bind(b, target, b.step(statement, _IN_PLACE[operator].removeprefix("i"), operands))
+    else:
+        result = b.step(statement, _IN_PLACE[operator], [current, value])
+        # The caller's arrays cannot take a variable, so checkpoints need not copy them.
+        own = target.kind == "name" and b.level(value) == ACTIVE and not b.holds_objects(value.fact)
+        # It may be a number, which is rebound, so a constant that it aliases may stay one.
+        b.change(current.fact, min(level, MIXED), root_name(target), only_own=own)
+        if b.holds_objects(value.fact):
+            b.heap.hold(b.heap.same(current.fact), b.heap.part(value.fact))
+        sites, container = result.fact.sites | current.fact.sites, current.fact.container
+        bind(
+            b, target, replace(result, fact=replace(result.fact, sites=sites, container=container))
+        )
+
+
+def _update_constant(
+    b: Builder, target: Node, operator: str, current: Operand, value: Operand, in_place: bool
+) -> None:
+    if in_place:
+        b.change(current.fact, CONSTANT, root_name(target))
+    b.heap.grow(b.heap.updated, b.heap.same(current.fact))
+    held = b.heap.part(value.fact) if b.holds_objects(value.fact) else Fact()
+    b.heap.hold(b.heap.same(current.fact), held)
+    boolean = current.fact.boolean and value.fact.boolean and operator in "&|^*"
+    sites = current.fact.sites or b.site(target)  # It may have become an array.
+    b.heap.grow(b.heap.updated, sites - {OUTSIDE} if value.fact.sites else ())
+    fact = replace(current.fact, boolean=boolean, items=None)
+    lowered = bind_names(b, target, replace(fact, sites=sites) if value.fact.sites else fact)
+    if target.kind != "name" or not b.scope.arms or in_place:
+        b.emit(making.node("update", f"{{}} {operator}= {{}}", lowered, value.node, label=operator))
+    else:  # The other arm needs the old value, which an array would lose.
+        b.code.append(Assign(lowered, making.binary(current.node, operator, value.node)))
 
 
 def _only_reports(b: Builder, call: Node) -> bool:
@@ -190,14 +139,15 @@ def _only_reports(b: Builder, call: Node) -> bool:
     if callee.kind != "attribute" or callee.label not in _LOG_METHODS or found:
         return False
     owner = callee.children[0]
-    if owner.label not in b.locals and b.definition.scope.only_reports(owner.text):
+    if owner.label not in b.names.own and b.definition.scope.only_reports(owner.text):
         return True
     if "log" not in owner.text.lower() or not b.is_inert(owner) or b.is_constant(call):
         return False
-    b.emit(b.through("logger", expressions.lower(b, owner)).text)
+    b.emit(b.through("logger", b.lower(owner)).node)
     return True
 
 
+@recursive
 def _keep_effects(b: Builder, node: Node) -> None:
     """Lower just those parts of an expression that change something."""
     if inertness.may_run_a_getter(b, node):
@@ -219,16 +169,13 @@ def _keep_effects(b: Builder, node: Node) -> None:
 
 def _evaluate(b: Builder, source: Node, iterates: bool = False) -> None:
     changes, raises = len(b.changes), source.kind == "call" and inertness.may_raise(b, source)
-    value = expressions.lower(b, source)
-    last = b.code[-1] if b.code else None
+    value = b.lower(source)
     if iterates:
-        b.emit(b.through("listed", value).text)
-    elif isinstance(last, Step | Call) and last.target == value.text not in b.facts:
-        last.target = ""
-    elif value.effect and (raises or any(change.exposed for change in b.changes[changes:])):
-        b.emit_raising(enclosed(value.text))
+        b.emit(b.through("listed", value).node)
+    elif maker := maker_of(b, value):
+        maker.target = None
     elif value.effect:
-        b.emit(enclosed(value.text))
+        b.emit(value.node, raises or any(change.exposed for change in b.changes[changes:]))
 
 
 def _expression(b: Builder, statement: Node) -> None:
@@ -242,7 +189,7 @@ def _expression(b: Builder, statement: Node) -> None:
 
 def _dropped(b: Builder, statement: Node) -> None:
     """An assignment that nothing reads. Only now is it known what its names may stand for."""
-    value = b.liveness.dropped[statement]
+    value = b.notes.liveness.dropped[statement]
     is_alias = value.kind in ("name", "attribute", "subscript") and b.is_constant(value)
     gets = any(inertness.may_run_a_getter(b, part) for part in value.walk())
     if gets or not b.is_inert(value) or (is_alias and inertness.may_be_object(b, value)):
@@ -254,42 +201,36 @@ def _assert(b: Builder, statement: Node) -> None:
     test, *message = statement.children
     value = branching.condition(b, test)
     if b.level(value):
-        b.code.append(Step("", "require", [value.text], "unary", (True,)))
+        b.notes.rewrites += 1
+        b.code.append(Step(None, "require", [value.node]))
         return
-    shown = [b.verbatim(part) for part in message if b.is_constant(part)]
-    b.emit_raising("assert " + ", ".join(map(enclosed, [value.text, *shown])))
+    parts = [value.node, *(b.verbatim(part) for part in message if b.is_constant(part))]
+    b.emit(making.node("assert", "assert " + ", ".join(["{}"] * len(parts)), *parts), True)
 
 
 def _raise(b: Builder, statement: Node) -> None:
-    if b.depth:
-        b.emit(f"{b.mc}.reject({b.tape})")
-    else:
-        b.emit_raising(b.verbatim(statement))
-
-
-def _indent(statement: Node) -> str:
-    line = statement.place.text
-    return line[: len(line) - len(line.lstrip())]
+    b.emit(b.mc("reject") if b.scope.arms else b.verbatim(statement), not b.scope.arms)
 
 
 def _definition(b: Builder, statement: Node) -> None:
     (name,) = statement.binds
     if outer := [s for s in statement.walk() if s.kind in ("nonlocal", "global")]:
         b.refuse(outer[0], f"`{outer[0].kind}` is not supported", _STATE_ADVICE)
-    b.code.append(Plain(b.verbatim(statement), b.local(name), _indent(statement)))
-    b.assign(name, expressions.function_fact(b, statement, name))
+    b.code.append(Plain(b.verbatim(statement), is_definition=True))
+    b.assign(name, function_fact(b, statement, name))
 
 
 def _import(b: Builder, statement: Node) -> None:
     for name, module, attribute in statement.imports:
         dotted = name if attribute == "." else ".".join(filter(None, [module, attribute]))
         b.assign(name, Fact(reference=Library(dotted)))
-        if attribute == "." or (not attribute and b.local(name) == module):
+        if attribute == "." or (not attribute and b.names[name] == module):
             text = f"import {module}"
         else:
             text = f"from {module} import {attribute}" if attribute else f"import {module}"
-            text += f" as {b.local(name)}" if b.local(name) != attribute else ""
-        b.code.append(Plain(text, b.local(name)))
+            text += f" as {b.names[name]}" if b.names[name] != attribute else ""
+        line = replace(making.node("import", text), imports=((b.names[name], module, attribute),))
+        b.code.append(Plain(line, is_definition=True))
 
 
 def _outer_names(b: Builder, statement: Node) -> None:
@@ -301,13 +242,13 @@ def _outer_names(b: Builder, statement: Node) -> None:
 
 def _delete(b: Builder, statement: Node) -> None:
     for target in target_stores(statement.children[0]):  # deleting a name only frees memory
-        b.emit(f"del {bind_names(b, target, Fact())}")
+        b.emit(making.node("del", "del {}", bind_names(b, target, Fact())))
 
 
 def _on_constants(b: Builder, statement: Node) -> None:
     """try, with, match and class: any Python at all, where no variable is involved."""
-    changed = changed_directly(statement) & b.locals
-    if not b.is_constant(statement) or jumps_in(statement) or (b.depth and changed):
+    changed = changed_directly(statement) & b.names.own
+    if not b.is_constant(statement) or jumps_in(statement) or (b.scope.arms and changed):
         advice = {
             "try": "Test for the case with `if`; a range outside a domain raises DomainError.",
             "match": "Use `if` and `elif`.",
@@ -317,7 +258,7 @@ def _on_constants(b: Builder, statement: Node) -> None:
         for name in statement.binds:
             b.assign(name, Fact(MIXED))
         return
-    b.code.append(Plain(b.verbatim(statement), indent=_indent(statement)))
+    b.emit(b.verbatim(statement))
     sites = frozenset([OUTSIDE]).union(*(b.fact_of(name).sites for name in statement.reads))
     for name in changed:
         b.change(b.fact_of(name), CONSTANT, name)
@@ -326,7 +267,7 @@ def _on_constants(b: Builder, statement: Node) -> None:
         b.heap.grow(b.heap.foreign, b.site(statement))
     sites |= b.site(statement)
     for name in statement.binds:
-        known = b.facts.get(b.local(name), Fact())
+        known = b.facts.get(b.names[name], Fact())
         b.assign(name, known.join(Fact(sites=sites | b.site(syntax.name(statement, name)))))
 
 
@@ -343,7 +284,7 @@ _LOWERERS: dict[str, Callable[[Builder, Node], None]] = {
     "del": _delete,
     "dropped": _dropped,
     "pass": lambda b, statement: None,
-    "if": lambda b, statement: branching.lower_if(b, statement),
-    "for": lambda b, statement: loops.lower_for(b, statement),
-    "while": lambda b, statement: loops.lower_while(b, statement),
+    "if": branching.lower_if,
+    "for": loops.lower_for,
+    "while": loops.lower_while,
 }

@@ -14,6 +14,7 @@ import numpy as np
 from .. import syntax
 from ..analysis import purity
 from ..analysis.assignments import bindings_in, only_report
+from ..recursion import recursive
 from ..references import (
     LIBRARIES,
     Class,
@@ -177,6 +178,7 @@ class SourceFile:
         library = importlib.import_module(module)
         return name in getattr(library, "__all__", [n for n in dir(library) if n[0] != "_"])
 
+    @recursive
     def definers(self, name: str) -> list[Node]:
         """The statements that bind a name, in order."""
         if name in self._resolving:
@@ -192,6 +194,7 @@ class SourceFile:
         _, module, attribute = [i for i in statement.imports if i[0] in (name, "*")][-1]
         return self.imported(module, name if attribute == "*" else attribute)
 
+    @recursive
     def resolve(self, name: str) -> Reference | None:
         definers = self.definers(name)
         if self.may_rebind(name):
@@ -296,6 +299,7 @@ class SourceFile:
         finally:
             self._resolving.discard(name)
 
+    @recursive
     def _is_number(self, value: Node) -> bool:
         if value.kind in ("chain", "unary"):
             return all(map(self._is_number, value.children))
@@ -303,6 +307,7 @@ class SourceFile:
             return self.is_number(value.label)
         return value.kind == "literal" and (value.text[0].isdigit() or value.text[0] == ".")
 
+    @recursive
     def _is_data(self, value: Node) -> bool:
         if value.kind == "call":
             found = resolve(value.children[0], self)

@@ -8,17 +8,16 @@ import sys
 from dataclasses import dataclass, field
 
 from ...runtime.errors import UnsupportedCode
+from .. import making
 from ..analysis import purity
 from ..analysis.origins import Key
 from ..ir import Module
-from ..lowering.handlers import HANDLERS
+from ..lowering import HANDLERS
+from ..recursion import recursive
 from ..references import Library, has_cache, is_transparent, resolve
 from ..syntax import Node
 from .changers import Changers
 from .files import Import, Project, SourceFile
-
-#: Python's compiler recurses once for each term of a sum.
-_LONGEST_CHAIN = 400
 
 
 @dataclass
@@ -147,9 +146,10 @@ class Linker:
             owner = definition.scope.spell(first) + dot + rest
             if name in self.module.used:
                 self.module.copied.append(
-                    f'{name} = {self.module.mc}.default({owner}, "{parameter}")'
+                    f'{name} = {self.module.mc.alias}.default({owner}, "{parameter}")'
                 )
 
+    @recursive
     def _emit(self, file: SourceFile, done: set[SourceFile]) -> None:
         if file in done:
             return
@@ -214,17 +214,17 @@ class Linker:
             if any(map(source.file.may_rebind, used)):
                 members = [f'{member}="{source.file.spell(member)}"' for member in used]
                 maker = "shared_namespace"
-            self.module.copied.append(f"{spelled} = {self.module.mc}.{maker}({', '.join(members)})")
+            self.module.copied.append(
+                f"{spelled} = {self.module.mc.alias}.{maker}({', '.join(members)})"
+            )
         elif spelled != source.file.spell(attribute):
             self.module.copied.append(f"{spelled} = {source.file.spell(attribute)}")
 
     def _copy(self, statement: Node, file: SourceFile) -> str:
-        def spell(node: Node) -> str | None:
-            return file.spell(node.label) if node.kind == "name" else None
+        def spell(node: Node) -> Node | None:
+            return making.name(file.spell(node.label)) if node.kind == "name" else None
 
-        text = statement.render(spell)
-        if any(len(node.operators) > _LONGEST_CHAIN for node in statement.walk()):
-            text = _flattened(statement, self.module.mc).render(spell)
+        text = making.with_short_chains(statement, self.module.mc).respelled(spell).text
         trailing = re.compile(r"[ \t]*#.*").match(file.text, statement.span[1])
         return "\n".join([*statement.comments, text + (trailing[0] if trailing else "")])
 
@@ -248,18 +248,6 @@ def _refuse_uncopyable(statement: Node, file: SourceFile) -> None:
                 "Give your function a name of its own, or use subtangent.relax.",
                 target.place,
             )
-
-
-def _flattened(node: Node, runtime: str) -> Node:
-    """Write very long sums as calls, which Python can compile. The order of terms is kept."""
-    children = tuple(_flattened(child, runtime) for child in node.children)
-    pieces = node.pieces
-    if node.kind == "chain" and len(node.operators) > _LONGEST_CHAIN:
-        between = (f'), "{operator}", (' for operator in node.operators)
-        pieces = (f"{runtime}.left_to_right((", *between, "))")
-    return Node(
-        node.kind, children, pieces, node.place, node.span, node.label, imports=node.imports
-    )
 
 
 def sorted_imports(lines: list[str]) -> list[list[str]]:

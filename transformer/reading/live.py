@@ -18,11 +18,12 @@ from typing import Any
 
 import numpy as np
 
-from ...runtime.cells.holders import is_same
+from ...runtime.cells.holders import MISSING, is_same
 from ...runtime.cells.values import closure_of
 from ...runtime.errors import Place, UnsupportedCode
 from ...runtime.libraries import home_of, inner_function, is_library_module
-from ..lowering.library import known_names
+from ...runtime.places import GENERATED
+from ..lowering import known_names
 from ..references import (
     LIBRARIES,
     Definition,
@@ -35,8 +36,6 @@ from ..references import (
 )
 from ..syntax import Node, mangled
 from .parsing import parse
-
-MISSING = object()
 
 
 def library_name(thing: Any) -> str | None:
@@ -202,6 +201,8 @@ def source_node(function: Any) -> Node:
     code = function.__code__
     linecache.checkcache(code.co_filename)
     lines = linecache.getlines(code.co_filename, function.__globals__)
+    if any(loaded := GENERATED.get(code.co_filename, ())):  # The file may be gone, or be another.
+        lines = ["\n".join(loaded)]
     if not lines and hasattr(linecache, "_getlines_from_code"):  # the prompt of Python 3.13
         lines = linecache._getlines_from_code(code)
     if not lines:

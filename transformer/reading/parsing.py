@@ -7,6 +7,7 @@ import dataclasses
 import functools
 import itertools
 import re
+import sys
 import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -15,7 +16,9 @@ import libcst as cst
 from libcst.metadata import MetadataWrapper, PositionProvider
 
 from ...runtime.errors import Place, UnsupportedCode
+from ..recursion import on_new_stack
 from ..syntax import STRING_BREAK, Node
+from .deep import in_own_process
 from .text import parser_input
 
 #: libcst's node types that need nothing but a kind. Their children are found generically.
@@ -36,13 +39,21 @@ _COMPREHENSIONS = {
 _LITERALS = ("Integer", "Float", "Imaginary", "SimpleString", "Ellipsis")
 _LAYOUT = (cst.BaseParenthesizableWhitespace, cst.EmptyLine, cst.TrailingWhitespace, cst.Comma)
 _PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "@": 2, "//": 2, "%": 2}
+#: Both libcst and the conversion recurse, by up to this many frames for each level of the tree.
+_FRAMES_FOR_A_LEVEL = 6
 _ANNOTATION_MARK = re.compile(r"\s*(:|->)[\s(]*$")
 
 
 @functools.lru_cache(maxsize=32)
 def parse(text: str, file: str, first_line: int = 1) -> Node:
     """The block of a module's statements. `text` starts at `first_line` of its file."""
-    prepared = parser_input(text, file)
+    prepared, depth = parser_input(text, file)
+    if depth * _FRAMES_FOR_A_LEVEL > min(sys.getrecursionlimit(), 1000):
+        return in_own_process(_parsed, prepared, text, file, first_line)
+    return on_new_stack(lambda: _parsed(prepared, text, file, first_line))
+
+
+def _parsed(prepared: str, text: str, file: str, first_line: int) -> Node:
     try:
         module = cst.parse_module(prepared)
     except (cst.ParserSyntaxError, cst.CSTValidationError) as error:

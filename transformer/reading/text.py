@@ -8,6 +8,7 @@ import keyword
 import tokenize
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from ...runtime.errors import Place, UnsupportedCode
 
@@ -49,7 +50,13 @@ class _Level:
     bitwise: bool = False
 
 
-def parser_input(text: str, file: str) -> str:
+class Prepared(NamedTuple):
+    text: str
+    #: about how deep its syntax tree is
+    depth: int
+
+
+def parser_input(text: str, file: str) -> Prepared:
     """Check the limits, and return text of the same layout that libcst parses quickly.
 
     libcst takes quadratic time on a long sum. Every so many terms, the sign is replaced by an
@@ -64,6 +71,7 @@ def parser_input(text: str, file: str) -> str:
         raise UnsupportedCode("the source has a null byte", "Save it as UTF-8.", Place(file, line))
     lines = text.split("\n")
     edited: dict[int, list[str]] = {}
+    depth = 0
     levels, indents, after_operand, branches = [_Level()], 0, False, [0]
 
     def close(level: _Level) -> None:
@@ -106,6 +114,9 @@ def parser_input(text: str, file: str) -> str:
                     branches[-1] = branches[-1] + 1 if word == "elif" else 0
             after_operand = not is_operator or word in (")", "]", "}", "True", "False")
             after_operand &= token.type not in (tokenize.NEWLINE, tokenize.INDENT, tokenize.DEDENT)
+            if is_operator:
+                chained = sum(own.operators + min(len(own.signs), 48) + 3 for own in levels)
+                depth = max(depth, chained + 2 * indents + sum(branches))
             if len(levels) > MAX_BRACKETS + 1:
                 excess = f"brackets are nested more than {MAX_BRACKETS} deep"
             elif indents > MAX_INDENTS:
@@ -115,4 +126,5 @@ def parser_input(text: str, file: str) -> str:
             if excess:
                 place = Place(file, token.start[0], token.start[1] + 1, lines[token.start[0] - 1])
                 raise UnsupportedCode(f"{excess}, which is past the limit", _ADVICE, place)
-    return "\n".join("".join(edited[k]) if k in edited else line for k, line in enumerate(lines, 1))
+    marked = ("".join(edited[k]) if k in edited else line for k, line in enumerate(lines, 1))
+    return Prepared("\n".join(marked), depth)

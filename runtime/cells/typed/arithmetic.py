@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from ...errors import UnsupportedCode
-from ...reverse import begin, end
 from ...tapes import OnNan, Tape
 from .. import primitives
 from ..conversions import asarray, widen
@@ -47,7 +46,6 @@ def declare_operator(name: str, step: Step, plain: Callable[..., Any]) -> Step:
                 result.types = DOUBLE if DOUBLE in (own, other) else FLOATS
             return result
         if not holds_values((x, y)):
-            end(tape, begin(tape))
             return widen(plain(x, y))
         operands = [operand(x), operand(y)]
         if name in ("add", "mul") and any(map(is_sequence, operands)):
@@ -92,7 +90,6 @@ def declare_in_place(name: str, update: Step, typed_step: Step, plain: Callable[
         if type(target) is Value or type(target) in _NUMBERS:
             return typed_step(tape, target, x)
         if not holds_values((target, x)):
-            end(tape, begin(tape))
             return plain(target, x)
         if not isinstance(target, list | np.ndarray):
             return typed_step(tape, target, x)
@@ -119,7 +116,6 @@ def declare_extremum(name: str, step: Step, typing: Typing, on_nan: OnNan) -> No
 
     def typed(tape: Tape, x: Any, y: Any) -> Any:
         if is_builtin and not holds_values((x, y)):
-            end(tape, begin(tape))
             return (max if step is primitives.maximum else min)(x, y)
         operands = [operand(x), operand(y)]
         if is_builtin and any(map(is_sequence, operands)):

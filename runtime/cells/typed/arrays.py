@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ...errors import UnsupportedCode
-from ...reverse import begin, end
 from ...tapes import Tape
 from .. import primitives, routines
 from ..columns import Column, refuse_labels
@@ -25,7 +24,7 @@ def declare_product(name: str, plain: Callable[..., Any]) -> None:
 
     def typed(tape: Tape, a: Any, b: Any) -> Any:
         tables = [x for x in (a, b) if type(x).__name__ == "DataFrame"]
-        operands = [operand(_dense(x)) for x in (a, b)]
+        operands = [operand(dense(x)) for x in (a, b)]
         if tables and (tables[0] is b or name == "outer"):
             raise refuse_labels("is a whole table")
         if tables and type(operands[1]) is Column:  # pandas would align the two.
@@ -33,14 +32,12 @@ def declare_product(name: str, plain: Callable[..., Any]) -> None:
             if not np.array_equal(a.columns, np.arange(len(b)) if labels is None else labels):
                 raise refuse_labels("meets one with other labels")
         kinds = typing(tape, *map(asarray, operands))
-        start = begin(tape)
         result = run(tape, step, kinds, operands)
         if np.bool_ in kinds and name != "outer":
             if kinds != NUMPY_BOOL or name not in ("dot", "matmul"):
                 raise ambiguous(f"{name} is applied to conditions")
             note_replaced(tape, "a product of matrices of conditions")
             result = run(tape, primitives.minimum, kinds, [result, 1.0])
-        end(tape, start)
         if tables and isinstance(result, ValueArray):
             column: Any = result.view(Column)
             column.labels = operand(tables[0].iloc[:, 0]).labels  # those of its rows
@@ -52,7 +49,7 @@ def declare_product(name: str, plain: Callable[..., Any]) -> None:
     declare(name, step, typed)
 
 
-def _dense(x: Any) -> Any:
+def dense(x: Any) -> Any:
     if type(x) is Value:
         return x
     if hasattr(x, "toarray"):
@@ -63,7 +60,6 @@ def _dense(x: Any) -> Any:
 def diff(tape: Tape, x: Any, order: int, axis: int) -> Any:
     data = asarray(operand(x))
     if order == 0 or data.dtype == bool:  # The second is a constant after all.
-        end(tape, begin(tape))
         return np.diff(data, order, axis) if order else x
     if np.bool_ not in types_of(data):
         return run(
@@ -72,12 +68,10 @@ def diff(tape: Tape, x: Any, order: int, axis: int) -> Any:
     if types_of(data) != NUMPY_BOOL:
         raise ambiguous("np.diff is applied to conditions")
     note_replaced(tape, "np.diff of conditions")
-    start = begin(tape)
     for _ in range(order):  # On conditions it is `!=`.
         data = run(
             tape, routines.absolute, NUMPY_BOOL, [routines.diff(tape, untyped(data), 1, axis)]
         )
-    end(tape, start)
     return data
 
 

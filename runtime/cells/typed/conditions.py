@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import UnsupportedCode
-from ...reverse import begin, end
+from ...errors import NeedsCells, UnsupportedCode
 from ...rules.floats import HUGE
 from ...tapes import OnNan, Tape
-from .. import primitives, routines
+from .. import primitives
 from ..columns import Column
 from ..conversions import asarray, constant
 from ..operands import operand
@@ -25,7 +24,6 @@ from ..values import (
     ValueArray,
     as_dtypes,
     holds_values,
-    identity,
     types_of,
 )
 from .declaring import declare, note_replaced, run, treating_nan
@@ -43,11 +41,10 @@ from .results import BOOL, NUMPY_BOOL, TRUTHS, as_run, either, is_array, is_sequ
 
 
 def declare_comparison(name: str, plain: Callable[..., Any]) -> None:
-    step, typing = routines.ROUTINES[name], as_run(plain)
+    step, typing = getattr(primitives, name), as_run(plain)
 
     def typed(tape: Tape, x: Any, y: Any) -> Any:
         if not holds_values((x, y)) or (name in ("equal", "not_equal") and _is_text(x, y)):
-            end(tape, begin(tape))
             return plain(*(0.0 if type(z) is Value else z for z in (x, y)))
         operands = [operand(x), operand(y)]
         if any(map(is_sequence, operands)) and not any(isinstance(z, np.ndarray) for z in operands):
@@ -96,13 +93,11 @@ def declare_logical(name: str, step: Step) -> None:
     def typed(tape: Tape, x: Any, y: Any) -> Any:
         operands = [operand(x), operand(y)]
         if not holds_values(operands):
-            end(tape, begin(tape))
             return x | y if deciding else x & y
         kinds = typing(tape, *operands)
         # A constant may decide it, and then rules out an arm that could not even run.
         for z in () if any(map(is_array, operands)) else operands:
             if type(z) is not Value and bool(z) == deciding:
-                end(tape, begin(tape))
                 return z
         return run(tape, step, kinds, operands)
 
@@ -112,7 +107,7 @@ def declare_logical(name: str, step: Step) -> None:
 def choose(tape: Tape, condition: Any, x: Any, y: Any, kinds: Types | None = None) -> Any:
     """x where the condition holds, else y. Unless `kinds` are given, each keeps its type."""
     operands = [operand(condition), operand(x), operand(y)]
-    result = run(tape, primitives.choose, kinds or either(tape, *operands[1:]), operands)
+    result = run(tape, primitives.where, kinds or either(tape, *operands[1:]), operands)
     for z in operands[1:]:
         if isinstance(z, float) and abs(z) >= HUGE:
             tape.extremes.add(abs(z))
@@ -142,7 +137,6 @@ def declare_narrowing(name: str, step: Step) -> None:
             or np.any(is_nan(operand(bound)))
             or np.shape(bound) not in ((), np.shape(x))
         ):
-            end(tape, begin(tape))
             return x
         data = operand(x)
         kinds = types_of(data)
@@ -154,7 +148,7 @@ def declare_narrowing(name: str, step: Step) -> None:
 
 
 def declare_finiteness(name: str, plain: Callable[..., Any]) -> None:
-    step = routines.ROUTINES[name]
+    step = getattr(primitives, name)
 
     def typed(tape: Tape, x: Any) -> Any:
         values = values_in(x) if holds_values(x) else []
@@ -163,9 +157,8 @@ def declare_finiteness(name: str, plain: Callable[..., Any]) -> None:
         if name == "isnan":
             is_known = not any(map(tape.may_leave_domain, values))
         else:  # A variable is finite.
-            is_known = all(id(identity(value)) in tape.inputs for value in values)
+            is_known = all(value.identity in tape.inputs for value in values)
         if is_known:
-            end(tape, begin(tape))
             if not holds_values(x):
                 return plain(x)
             data = np.asarray(asarray(x))
@@ -184,13 +177,14 @@ def identical(tape: Tape, x: Any, y: Any) -> Any:
     """`x is y`."""
     value, other = (x, y) if type(x) is Value else (y, x)
     if type(value) is Value and type(other) is bool and types_of(value) == BOOL:
-        return run(tape, routines.equal, BOOL, [value, other])
-    end(tape, begin(tape))
+        return run(tape, primitives.equal, BOOL, [value, other])
     if type(value) is Value:
         might_be = type(other) is Value or type(other) in types_of(value)
     else:  # A branch on a variable may have chosen one of them, and made a third.
         might_be = x is not y and any(held.thing is z for held, _ in tape.watched for z in (x, y))
         might_be |= x is not y and type(x) is type(y) and isinstance(x, tuple) and holds_values(x)
+    if any(type(z) is ValueArray and not z.flags.writeable for z in (x, y)):
+        raise NeedsCells  # Each time that a register escapes, it gets other cells.
     if might_be and x is not y:
         raise UnsupportedCode(
             "whether these are the same object depends on a variable",

@@ -10,10 +10,10 @@ import numpy as np
 from ...errors import UnsupportedCode
 from ...rules.floats import HUGE
 from ...tapes import Tape
-from .. import routines
+from .. import primitives
 from ..conversions import asarray
 from ..primitives import Step
-from ..values import Value, identity
+from ..values import Value
 from .results import is_array
 
 
@@ -35,11 +35,11 @@ def is_nan(x: Any) -> Any:
 
 
 def may_be_nan(tape: Tape, x: Any) -> bool:
-    return bool(tape.nans) and any(id(identity(value)) in tape.nans for value in values_in(x))
+    return bool(tape.nans) and any(value.identity in tape.nans for value in values_in(x))
 
 
 def note_nans(tape: Tape, result: Any) -> None:
-    tape.nans.update({id(identity(value)): value for value in values_in(result)})
+    tape.nans.update(value.identity for value in values_in(result))
 
 
 def with_nans(result: Any, operands: list[Any]) -> Any:
@@ -68,9 +68,9 @@ def with_infinity(tape: Tape, plain: Any, x: Any, y: Any) -> tuple[Step, list[An
     value = y if ends[0] is x else x
     if_finite = plain(*(z if z is ends[0] else 0.0 for z in (x, y)))
     if if_finite == plain(ends[0], ends[0]):
-        return (routines.less_equal if if_finite else routines.greater), [0.0, 0.0]
+        return (primitives.less_equal if if_finite else primitives.greater), [0.0, 0.0]
     operands = [value, HUGE] if ends[0] > 0 else [-HUGE, value]
-    return (routines.less if if_finite else routines.greater_equal), operands
+    return (primitives.less if if_finite else primitives.greater_equal), operands
 
 
 def refuse_largest(tape: Tape) -> None:

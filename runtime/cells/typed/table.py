@@ -65,11 +65,7 @@ def _declare_all() -> None:
         "trunc": np.trunc,
     }
     for name, plain in {**exact, "neg": operator.neg, "square": np.square}.items():
-        step = (
-            primitives.ELEMENTALS.get(name)
-            or routines.ROUTINES.get(name)
-            or getattr(primitives, name)
-        )
+        step = primitives.ELEMENTALS.get(name) or getattr(primitives, name)
         declare_step(name, step, as_run(plain, name in exact))
     for name in ("rint", "round_to"):
         step = routines.ROUTINES.get(name) or primitives.rint
@@ -88,20 +84,21 @@ def _declare_all() -> None:
         "norm": 1,
         "math_hypot": 1,
     }.items():
-        declare_step(name, routines.ROUTINES[name], any_float, count)
+        declare_step(
+            name, routines.ROUTINES.get(name) or getattr(primitives, name), any_float, count
+        )
     declare_step("trapezoid", routines.trapezoid, of_integral, 2)
     declare_step("logsumexp", primitives.logsumexp, any_float)
     declare_step("mean", routines.mean, lambda tape, x: DOUBLE)
     declare_step("solve", routines.solve, of_solution, 2)
     declare_step("var", routines.var, of_spread)
     declare_step("std", routines.std, of_spread)
-    declare_step("remainder", routines.remainder, as_run(operator.mod), 2)
-    declare_step("clip", routines.clip, as_run(np.clip, True), 3)
-    declare_step("within", routines.within, either)
+    declare_step("remainder", primitives.remainder, as_run(operator.mod), 2)
+    declare_step("within", primitives.within, either)
     declare_step("sort", routines.sort, folded(np.sort, True))
+    declare_step("sum", primitives.sum_along, folded(np.sum))
     declare_step("trace", routines.trace, folded(np.sum))
     for name, plain in {
-        "total": np.sum,
         "prod": np.prod,
         "cumsum": np.cumsum,
         "cumprod": np.cumprod,
@@ -118,16 +115,16 @@ def _declare_all() -> None:
     declare_narrowing("known_below", primitives.minimum)
     declare_logical("both", primitives.minimum)
     declare_logical("either", primitives.maximum)
-    declare_step("negation", routines.negation, lambda tape, x: BOOL)
-    declare_step("logical_not", routines.negation, lambda tape, x: NUMPY_BOOL)
-    declare_step("invert", routines.negation, of_inversion)
+    declare_step("negation", primitives.negation, lambda tape, x: BOOL)
+    declare_step("logical_not", primitives.negation, lambda tape, x: NUMPY_BOOL)
+    declare_step("invert", primitives.negation, of_inversion)
     for name in ("matmul", "dot", "outer", "cross", "polyval"):
         declare_product(name, getattr(np, name))
     for name in ("isfinite", "isinf", "isnan"):
         declare_finiteness(name, getattr(np, name))
     declare("diff", routines.diff, diff)
     declare("vector_norm", routines.vector_norm, vector_norm)
-    declare("where", routines.where, where)
+    declare("where", primitives.where, where)
     declare("identical", identical, identical)
     for name in ("max", "min"):
         declare_variant(f"{name}_of", f"a{name}", OnNan.SKIPS_SECOND)

@@ -6,55 +6,18 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.core.errors import TypingError
-from numba.core.imputils import lower_constant
-from numba.core.typeconv import Conversion
-from numba.extending import lower_cast, models, register_model, typeof_impl
 
-from ...runtime import checkpoints
-from ...runtime.cells import conversions, helpers, values
-from ...runtime.rules.floats import portable
-from .jit import intrinsic, overload
-from .tape import compiled_only
-
-SCALARS = (types.Number, types.Boolean)
-SEQUENCES = (types.List, types.BaseTuple)
+from ....runtime import checkpoints
+from ....runtime.cells import conversions, helpers
+from ....runtime.markers import portable
+from ..jit import Body, Type, compiled_only, intrinsic, overload, unsupported
+from ..memory import Typed, emitting
+from ..numba_private import Context
+from ..registers.kinds import SCALARS, SEQUENCES, is_register
+from .tape import Cells
 
 
-class UnsetType(types.Type):  # type: ignore[misc]
-    """The type of `UNSET`. It gives way to whatever type the other path assigns."""
-
-    def __init__(self) -> None:
-        super().__init__("unset")
-
-    def unify(self, context: Any, other: Any) -> Any:
-        return types.complex128 if isinstance(other, SCALARS) else other
-
-    def can_convert_to(self, context: Any, other: Any) -> Any:
-        return Conversion.unsafe
-
-
-UNSET_TYPE = UnsetType()
-register_model(UnsetType)(models.OpaqueModel)
-typeof_impl.register(type(values.UNSET))(lambda value, context: UNSET_TYPE)
-lower_constant(UnsetType)(lambda context, builder, kind, value: context.get_dummy_value())
-
-
-def _unset(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
-    """As a value it is NaN, and as an array it has no data."""
-    if isinstance(target, types.BaseTuple):
-        return context.make_tuple(
-            builder, target, [_unset(context, builder, source, part, value) for part in target]
-        )
-    if target in (types.complex128, types.float64):
-        return context.get_constant_generic(builder, target, target.cast_python_value(np.nan))
-    return context.get_constant_null(target)
-
-
-lower_cast(UnsetType, types.Any)(_unset)
-
-
-def is_active(kind: Any) -> bool:
+def is_active(kind: Type) -> bool:
     """Whether a value of this Numba type can depend on variables."""
     if isinstance(kind, types.BaseTuple):
         return any(map(is_active, kind))
@@ -64,13 +27,9 @@ def is_active(kind: Any) -> bool:
 
 
 @intrinsic
-def as_value(context: Any, x: Any) -> Any:
+def as_value(context: Context, x: Type) -> Typed:
     """A number of any type as a value. Unlike complex(x), it takes literal truth values."""
-    return types.complex128(types.complex128), lambda context, builder, signature, given: given[0]
-
-
-def unsupported(what: str) -> TypingError:
-    return TypingError(f"subtangent: {what}")
+    return emitting(types.complex128(types.complex128), lambda builder, value: value)
 
 
 def _stacked(items: Any) -> Any:
@@ -84,7 +43,9 @@ def _stacked(items: Any) -> Any:
 
 
 @overload(conversions.asarray, inline=False)
-def _asarray(items: Any) -> Any:
+def _asarray(items: Type) -> Body:
+    if is_register(items):
+        return None
     if isinstance(items, types.Array):
         return lambda items: items
     if isinstance(items, types.List | types.UniTuple) and isinstance(items.dtype, types.Array):
@@ -93,7 +54,7 @@ def _asarray(items: Any) -> Any:
 
 
 @overload(conversions.widen, inline=False)
-def _widen(thing: Any) -> Any:
+def _widen(thing: Type) -> Body:
     if isinstance(thing, types.Array) and thing.dtype == types.float64:
         return lambda thing: thing.astype(np.complex128)
     if isinstance(thing, types.List) and isinstance(thing.dtype, types.Float | types.Integer):
@@ -102,79 +63,83 @@ def _widen(thing: Any) -> Any:
 
 
 @overload(helpers.widen_if_new, inline=False)
-def _widen_if_new(result: Any, source: Any) -> Any:
+def _widen_if_new(result: Type, source: Type) -> Body:
     if isinstance(source, types.Array) and getattr(result, "dtype", None) == source.dtype:
         return lambda result, source: result
     return lambda result, source: conversions.widen(result)
 
 
 @overload(helpers.lift, inline=False)
-def _lift(thing: Any) -> Any:
+def _lift(thing: Type) -> Body:
     if isinstance(thing, types.Array) and not is_active(thing):
         return lambda thing: thing.astype(np.complex128)
     return lambda thing: conversions.widen(thing)
 
 
 @overload(helpers.lift_changed, inline=False)
-def _lift_changed(thing: Any) -> Any:
+def _lift_changed(thing: Type) -> Body:
     if isinstance(thing, types.Array) and not isinstance(thing.dtype, types.Float | types.Complex):
         raise unsupported("an array of whole numbers is changed, and its name is given variables")
     return lambda thing: helpers.lift(thing)
 
 
 @overload(helpers.coefficient)
-def _coefficient(constant: Any) -> Any:
+def _coefficient(constant: Type) -> Body:
     if isinstance(constant, SEQUENCES):
         return lambda constant: conversions.asarray(constant) * 1.0
     return lambda constant: constant * 1.0
 
 
 @overload(helpers.full_like, inline=False)
-def _full_like(model: Any, value: Any) -> Any:
+def _full_like(model: Type, value: Type) -> Body:
     if getattr(model, "dtype", None) not in (types.float64, types.complex128):
         raise unsupported("np.full_like of something other than an array of floats")
     return lambda model, value: helpers.full(model.shape, value)
 
 
 @overload(helpers.row_mask, inline=False)
-def _row_mask(mask: Any, target: Any, *sources: Any) -> Any:
+def _row_mask(mask: Type, target: Type, *sources: Type) -> Body:
     missing = (1,) * (target.ndim - getattr(mask, "ndim", target.ndim))
     if not missing:
         return lambda mask, target, *sources: mask
     return lambda mask, target, *sources: mask.copy().reshape(mask.shape + missing)
 
 
-def real_part(x: Any) -> Any:
+def real_part(x: object) -> Any:
     return compiled_only()
 
 
-def imaginary_part(x: Any) -> Any:
+def imag_part(x: object) -> Any:
     return compiled_only()
 
 
 @overload(conversions.real)
 @overload(real_part)
-def _real_part(x: Any) -> Any:
+def _real_part(x: Type) -> Body:
     """A value is complex here only to hold its slot."""
-    return (lambda x: x) if is_active(x) else (lambda x: x.real)
+    return (lambda x: x) if is_active(x) or is_register(x) else (lambda x: x.real)
 
 
-@overload(imaginary_part)
-def _imaginary_part(x: Any) -> Any:
+@overload(imag_part)
+def _imag_part(x: Type) -> Body:
     if is_active(x):
         raise unsupported("`.imag` is read of what may depend on a variable")
     return lambda x: x.imag
 
 
 @overload(conversions.array, inline=False)
-def _array(items: Any) -> Any:
+def _array(items: Type) -> Body:
+    if is_register(items):
+        return None
     if isinstance(items, types.Array):
         return lambda items: conversions.widen(items.copy())
     return lambda items: conversions.widen(conversions.asarray(items))
 
 
 @overload(conversions.floats, inline=False)
-def _floats(items: Any) -> Any:
+def _floats(items: Type) -> Body:
+    if is_register(items):
+        return None
     if isinstance(items, types.Array) and (is_active(items) or items.dtype == types.float64):
         return lambda items: items
     if isinstance(items, SCALARS):
@@ -183,14 +148,18 @@ def _floats(items: Any) -> Any:
 
 
 @overload(conversions.scalar)
-def _scalar(x: Any) -> Any:
+def _scalar(x: Type) -> Body:
+    if is_register(x):
+        return None
     if isinstance(x, types.Array):
         return lambda x: conversions.scalar(x.item())
     return (lambda x: x) if is_active(x) else (lambda x: float(x))
 
 
 @overload(conversions.example, inline=False)
-def _example(thing: Any) -> Any:
+def _example(thing: Type) -> Body:
+    if is_register(thing):
+        return None
     if not is_active(thing):
         return lambda thing: thing
     if isinstance(thing, types.Array):
@@ -199,34 +168,34 @@ def _example(thing: Any) -> Any:
 
 
 @overload(conversions.constant)
-def _constant(thing: Any) -> Any:
-    if is_active(thing):
+def _constant(thing: Type) -> Body:
+    if is_active(thing) or is_register(thing):
         raise unsupported("a constant is kept in one container with variables")
     return lambda thing: thing
 
 
 @overload(helpers.full, inline=False)
-def _full(shape: Any, value: Any) -> Any:
+def _full(shape: Type, value: Type) -> Body:
     return lambda shape, value: np.full(shape, complex(value))
 
 
 @overload(helpers.padded, inline=False)
-def _padded(items: Any, last: Any) -> Any:
+def _padded(items: Type, last: Type) -> Body:
     return lambda items, last: np.append(conversions.asarray(items), last)
 
 
 @overload(helpers.iterator)
-def _iterator(items: Any) -> Any:
+def _iterator(items: Type) -> Body:
     return lambda items: iter(items)
 
 
 @overload(helpers.listed)
-def _listed(items: Any) -> Any:
+def _listed(items: Type) -> Body:
     return lambda items: list(items)
 
 
 @overload(checkpoints.frozen, inline=False)
-def _frozen(thing: Any) -> Any:
+def _frozen(thing: Type) -> Body:
     if isinstance(thing, types.BaseTuple) and len(thing):
         return lambda thing: (checkpoints.frozen(thing[0]), *checkpoints.frozen(thing[1:]))
     if isinstance(thing, types.List):
@@ -234,17 +203,17 @@ def _frozen(thing: Any) -> Any:
     return (lambda thing: thing.copy()) if isinstance(thing, types.Array) else (lambda thing: thing)
 
 
-def collect(thing: Any, leaves: list[complex]) -> Any:
+def collect(thing: object, leaves: list[complex]) -> Any:
     return compiled_only()
 
 
-def refill(thing: Any, leaves: list[complex], start: int) -> Any:
+def refill(thing: object, leaves: list[complex], start: int) -> Any:
     """Put leaves back, in place where it can. Returns the object and the next position."""
     return compiled_only()
 
 
 @portable
-def leaves_of(thing: Any) -> list[complex]:
+def leaves_of(thing: object) -> list[complex]:
     """Every value in a nest of tuples, lists and arrays, in a fixed order."""
     leaves = [0j for _ in range(0)]
     collect(thing, leaves)
@@ -252,16 +221,16 @@ def leaves_of(thing: Any) -> list[complex]:
 
 
 @overload(collect, inline=False)
-def _collect(thing: Any, leaves: Any) -> Any:
-    def of_tuple(thing: Any, leaves: Any) -> None:
+def _collect(thing: Type, leaves: Type) -> Body:
+    def of_tuple(thing: tuple[object, ...], leaves: list[complex]) -> None:
         collect(thing[0], leaves)
         collect(thing[1:], leaves)
 
-    def of_array(thing: Any, leaves: Any) -> None:
+    def of_array(thing: Cells, leaves: list[complex]) -> None:
         for item in thing.flat:
             leaves.append(item)
 
-    def of_list(thing: Any, leaves: Any) -> None:
+    def of_list(thing: list[object], leaves: list[complex]) -> None:
         for item in thing:
             collect(item, leaves)
 
@@ -279,18 +248,18 @@ def _collect(thing: Any, leaves: Any) -> Any:
 
 
 @overload(refill, inline=False)
-def _refill(thing: Any, leaves: Any, start: Any) -> Any:
-    def of_tuple(thing: Any, leaves: Any, start: int) -> Any:
+def _refill(thing: Type, leaves: Type, start: Type) -> Body:
+    def of_tuple(thing: tuple[object, ...], leaves: list[complex], start: int) -> Any:
         first, middle = refill(thing[0], leaves, start)
         rest, end = refill(thing[1:], leaves, middle)
         return (first, *rest), end
 
-    def of_array(thing: Any, leaves: Any, start: int) -> Any:
+    def of_array(thing: Cells, leaves: list[complex], start: int) -> Any:
         for k in range(thing.size):
             thing.flat[k] = leaves[start + k]
         return thing, start + thing.size
 
-    def of_list(thing: Any, leaves: Any, start: int) -> Any:
+    def of_list(thing: list[object], leaves: list[complex], start: int) -> Any:
         for k in range(len(thing)):
             thing[k], start = refill(thing[k], leaves, start)
         return thing, start
