@@ -4,6 +4,7 @@ import json
 import math
 import re
 import sys
+import tracemalloc
 import types
 from pathlib import Path
 
@@ -59,9 +60,13 @@ def main():
     call, relaxed = prepared(sys.argv[1], int(sys.argv[2]))
     before = peak_megabytes()
     (seconds,) = best_times(call, rounds=4)
+    peak = peak_megabytes()
     compiled = relaxed._engine.state().compiled.values() if relaxed else ()
-    tape = sum(workspace.bytes for entry in compiled for workspace in entry.idle) / 2**20
-    memory = {"peak": peak_megabytes(), "added": peak_megabytes() - before, "tape": tape}
+    kept = sum(workspace.bytes for entry in compiled for workspace in entry.idle)
+    tracemalloc.start()  # It sees what compiled code allocates too.
+    call()
+    saved = (kept + tracemalloc.get_traced_memory()[1]) / 2**20
+    memory = {"peak": peak, "added": peak - before, "saved": saved}
     print(json.dumps({"seconds": seconds, "compilations": numba_private.compilations, **memory}))
 
 

@@ -319,9 +319,9 @@ def new_process_rows():
     )
     small, large = (measured_apart("steps", size) for size in (10**5, 10**7))
     yield growth_row(
-        "checkpointed loop, 10^7 steps against 10^5, tape",
-        small["tape"],
-        large["tape"],
+        "checkpointed loop, 10^7 steps against 10^5, memory",
+        small["saved"],
+        large["saved"],
         10,
         megabytes,
     )

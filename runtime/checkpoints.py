@@ -7,14 +7,17 @@ Only the state at the start of each segment is kept.
 from __future__ import annotations
 
 import math
+import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from .cells.reach import Reach
+from .cells.values import UNSET, Value
 from .errors import UnsupportedCode
 from .markers import portable
-from .registers.values import McCormickArray
+from .registers.values import McCormickArray, Register
 from .tapes import AdjointTape, current
 
 IRREPRODUCIBLE = "the body of a checkpointed loop gave another result when it was recomputed"
@@ -41,6 +44,17 @@ def frozen(thing: Any) -> Any:
     return thing.copy() if isinstance(thing, np.ndarray) else thing
 
 
+def _uncopied(thing: Any) -> list[Any]:
+    """The objects in it that may change, although `frozen` has been applied."""
+    if type(thing) in (list, tuple, dict):
+        items = thing.values() if type(thing) is dict else thing
+        return [found for item in items for found in _uncopied(item)]
+    is_safe = isinstance(
+        thing, np.ndarray | numbers.Number | np.generic | range | str | Register | Value
+    )
+    return [] if is_safe or thing is None or thing is UNSET else [thing]
+
+
 def _digest(thing: Any) -> int:
     if isinstance(thing, list | tuple | dict | np.ndarray):
         items = thing.values() if isinstance(thing, dict) else getattr(thing, "flat", thing)
@@ -60,9 +74,13 @@ def checkpointed(
     start, saved = tape.mark(), frozen(state)
     result = sweep(segment, *state, *captured)[0]
     tape.forget(start)
-    expected = _digest(result)
+    expected, objects = _digest(result), _uncopied((segment, saved, captured))
+    before = Reach([*objects, sweep]).fingerprint() if objects else None
 
     def pullback(*bars: Any) -> Any:
+        if objects and Reach([*objects, sweep]).fingerprint() != before:
+            advice = "Give the loop a copy of the object, or the numbers that it needs."
+            raise UnsupportedCode("an object that a checkpointed loop reads is changed", advice)
         with tape.replaying(start):
             again, inner = sweep(segment, *frozen(saved), *captured)
             if _digest(again) != expected:

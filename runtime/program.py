@@ -36,6 +36,8 @@ from .tapes import (
 )
 
 Result = TypeVar("Result")
+#: Cells would not mend these. They may come from an edit, which must not be passed over.
+_NOT_OF_REGISTERS = NameError, ZeroDivisionError, AssertionError, ImportError
 _CONDITIONS = frozenset(
     "call equal greater greater_equal less less_equal not_equal sign heaviside truth "
     "max min maximum minimum fmax fmin amax amin clip".split()
@@ -64,7 +66,7 @@ class Sweeps:
 
 class Program:
     """Sweeps take some things for granted, such as that `+=` acts on a number. Where a run finds
-    otherwise, or fails in any other way, the function is transformed with all its values in cells.
+    otherwise, or fails as registers may, the function is transformed with all its values in cells.
     """
 
     def __init__(
@@ -86,7 +88,7 @@ class Program:
         sweeps = self.sweeps()
         try:
             return _run_to_fixpoint(run, sweeps)
-        except (DomainError, OverBudget, MemoryError):
+        except (DomainError, OverBudget, MemoryError, *_NOT_OF_REGISTERS):
             raise
         except (Exception, NeedsCells) as error:
             failure = error

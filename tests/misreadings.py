@@ -880,3 +880,8 @@ def records_and_their_helpers(x):
     stream = dataclasses.replace(_Stream(1.0), t=x[0])
     window = collections.deque(x, maxlen=2)
     return stream.h * _HotStream(x[1]).h + np.mean(window) * operator.itemgetter(2)(x)
+
+
+def product_with_a_transpose(x):
+    tall = np.outer(x, x[:2])
+    return (tall.T @ tall).ravel()[1] + (tall.T @ np.ones((3, 4)))[1, 2]

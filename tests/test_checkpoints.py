@@ -1,6 +1,9 @@
 """A checkpointed loop gives the same results in less memory."""
 
+import functools
 import inspect
+import tracemalloc
+import types
 
 import monte_carlo
 import numpy as np
@@ -61,12 +64,16 @@ def test_data_that_the_loop_only_reads_is_not_copied():
     assert calls and all(line.count("noise") == 1 and "frozen" not in line for line in calls)
 
 
-def test_the_tape_grows_with_the_square_root():
-    relaxed, sizes = subtangent.relax(stepping).using("compiled"), []
+def test_memory_grows_with_the_square_root():
+    relaxed, sizes = subtangent.relax(stepping, check=False).using("compiled"), []
     for steps in (10_000, 1_000_000):
-        relaxed.adjoint([0.5, 1.0], [0.5, 1.0], [0.5, 1.0], steps=steps)
+        call = functools.partial(relaxed.adjoint, *[[0.5, 1.0]] * 3, steps=steps)
+        call()
         (compiled,) = relaxed._engine.state().compiled.values()
-        sizes.append(compiled.idle[-1].bytes)
+        tracemalloc.start()  # It sees what compiled code allocates too.
+        call()
+        sizes.append(compiled.idle[-1].bytes + tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
     assert sizes[1] < 25 * sizes[0]
 
 
@@ -79,3 +86,29 @@ def test_a_body_that_cannot_be_repeated_is_refused():
 
     with pytest.raises(subtangent.UnsupportedCode, match="recomputed"):
         subtangent.relax(noisy).bounds(0, 1)
+
+
+def scaled_afterwards(x):
+    gain, rows = np.array([1.0]), np.ones((3, 1))
+    for row in subtangent.checkpoint(rows):
+        x = gain * row * x
+    gain *= -1
+    rows *= 2
+    return x[0]
+
+
+def test_constants_that_change_after_the_loop(backend):
+    """At 0, the recomputed values would not show the change."""
+    assert subtangent.relax(scaled_afterwards).using(backend).gradient([0.0]) == [1.0]
+
+
+def test_an_object_that_changes_after_the_loop_is_refused():
+    def changed(x):
+        settings = types.SimpleNamespace(gain=1.0)
+        for _ in subtangent.checkpoint(range(3)):
+            x = settings.gain * x
+        settings.gain = -1.0
+        return x
+
+    with pytest.raises(subtangent.UnsupportedCode, match="checkpointed loop reads"):
+        subtangent.relax(changed).gradient(0.0)

@@ -50,6 +50,38 @@ def test_deleting_a_derivative_changes_the_subgradient(backend, mode, text):
     assert list(edited.cv_subgradient != intact.cv_subgradient) == [True, True, False]
 
 
+@pytest.mark.parametrize("backend", ["python", pytest.param("compiled", marks=pytest.mark.slow)])
+def test_a_misspelt_edit_is_not_passed_over(backend):
+    edited = module_from(PAPER.replace("x_bar[0] += total_bar", "x_bar[0] += totl_bar"))
+    with pytest.raises(NameError, match="totl_bar"):
+        edited.f.using(backend).adjoint(*BOX)
+
+
+def halves(x, i):
+    first, second = x[: len(x) // 2], x[len(x) // 2 :]
+    return first[i] * second[i]
+
+
+def stepped(y):
+    return y - 0.1 * y[0] * y
+
+
+def test_no_trip_makes_an_adjoint_that_is_larger_than_its_work():
+    def sliced(x):
+        return sum(halves(x, i) for i in range(len(x) // 2))
+
+    def marched(x):
+        for _ in range(3):
+            x = stepped(x)
+        return x[0]
+
+    box = [1.2, 1.7, 1.4, 1.1], [1.0] * 4, [2.0] * 4
+    for function in (sliced, marched):
+        assert_supports(function, subtangent.relax(function).adjoint(*box), *map(np.array, box))
+    assert "zeros_like" not in subtangent.relax(sliced).source
+    assert "mc.load" not in subtangent.relax(marched).source
+
+
 def test_every_sample_is_listed():
     assert {file.stem for file in (ROOT / "samples").glob("*.py")} == {*SAMPLES, "paper_mc"}
 

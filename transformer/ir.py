@@ -270,6 +270,16 @@ def with_nodes(code: Code, change: Callable[[Node], Node]) -> Code:
     return replace(code, **{name: changed(getattr(code, name)) for name in own})
 
 
+def rename_in(codes: Sequence[Code], old: str, new: str) -> None:
+    """The same for one name, in place."""
+    for code in flattened(codes):
+        for name, part in vars(code).items():
+            if type(part) is Node and name != "quoted":
+                setattr(code, name, part.with_names({old: new}))
+            elif type(part) is list and part and type(part[0]) is Node:
+                setattr(code, name, [node.with_names({old: new}) for node in part])
+
+
 def reachable(entries: Sequence[Sweep]) -> list[Sweep]:
     """These sweeps and all that they call, callees first."""
     ordered: list[Sweep] = []

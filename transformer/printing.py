@@ -43,6 +43,9 @@ def _quote(statement: Node) -> list[str]:
 def _enclosed(node: Node) -> Node:
     """The node in a form that may stand anywhere, although it spans lines."""
     is_bracketed = node.kind in ("list", "dict", "set", "group", "tuple") and node.label != "bare"
+    is_bracketed |= (
+        node.kind == "call" and "\n" not in node.children[0].text + node.pieces[1].partition("(")[0]
+    )
     return making.group(node) if "\n" in node.text and not is_bracketed else node
 
 

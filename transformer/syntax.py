@@ -33,7 +33,8 @@ COMPARISONS = {
     "==": "equal", "!=": "not_equal",
 }  # fmt: skip
 PRIMARY = (
-    "name", "literal", "attribute", "subscript", "call", "list", "dict", "code", "group", "runtime"
+    "name", "literal", "attribute", "subscript", "call", "list", "dict", "code", "group", "runtime",
+    "coefficient",
 )  # fmt: skip
 
 
@@ -135,6 +136,12 @@ class Node:
         outer = {name.label for statement in declared for name in statement.children}
         return (self.children[-1].binds | {p.label for p in self.of_kind("parameter")}) - outer
 
+    @recursive_property
+    def inner_locals(self) -> frozenset[str]:
+        """Those of all the functions and comprehensions in it."""
+        own = self.locals if self.kind in ("def", "lambda", "comprehension") else frozenset()
+        return own.union(*(child.inner_locals for child in self.children))
+
     def outer_parts(self) -> list[Node]:
         """The parts of a scope that are evaluated outside it."""
         if self.kind == "comprehension":
@@ -189,6 +196,9 @@ class Node:
 
     def with_names(self, spellings: Mapping[str, str]) -> Node:
         """A copy with other spellings for some names of the scope around it."""
+
+        if self.reads.isdisjoint(spellings) and self.binds.isdisjoint(spellings):
+            return self
 
         def spell(node: Node) -> Node | None:
             new = spellings.get(node.label) if node.kind == "name" else None

@@ -270,10 +270,17 @@ def converted(items: Any, kinds: Types | None = None, sort: type = ValueArray) -
     return laid_out_like([plain], typed)
 
 
+def _broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    pairs = zip(reversed(shape), reversed(target))
+    return len(shape) <= len(target) and all(own in (1, other) for own, other in pairs)
+
+
 def laid_out_like(operands: list[Any], result: Any) -> Any:
     """The result in the memory order that NumPy gives it. That decides when `ravel` is a view."""
     arrays = [x for x in operands if type(x) is not Value and isinstance(x, np.ndarray)]
     if result.ndim < 2 or all(x.flags.c_contiguous for x in arrays):
+        return result
+    if not all(_broadcasts_to(x.shape, result.shape) for x in arrays):  # It is not elementwise.
         return result
     flags: Any = ["refs_ok", "zerosize_ok"]
     dtypes = [*(x.dtype for x in arrays), object]

@@ -145,15 +145,16 @@ def _checkpointed(b: Builder, loop: Node, items: Operand) -> None:
     sweep.results, sweep.returns_tuple, sweep.taken = kept, True, b.names.taken | b.names.own
     sweep.temporaries = b.names.own - b.names.taken
     b.notes.unset = unset | {name for name in state if name in before and before[name].unbound}
+
     # The pullback needs the captured objects as they are now.
-    given = [
-        b.copied(b.through("frozen", Operand(name, b.facts[name.label]))).node
-        if b.heap.reach(b.facts[name.label]) & b.heap.changed
-        else name
-        for name in captured
-    ]
+    def as_it_is_now(value: Operand) -> Node:
+        reach = b.heap.reach(value.fact)
+        may_change = reach & (b.heap.changed | b.heap.updated | b.heap.escaped - {OUTSIDE})
+        return b.copied(b.through("frozen", value)).node if may_change else value.node
+
+    given = [as_it_is_now(Operand(name, b.facts[name.label])) for name in captured]
     is_long = any(isinstance(code, Loop) for code in flattened(trips.body))
-    segments = b.mc("segments", items.node, *[making.literal(_INNER_TRIPS)] * is_long)
+    segments = b.mc("segments", as_it_is_now(items), *[making.literal(_INNER_TRIPS)] * is_long)
     call = Call(making.tuple_of(kept) if kept else None, sweep, [segment, *kept, *given], len(kept))
     b.notes.rewrites += 1
     b.code.append(Loop(segment, segments, [call]))

@@ -21,7 +21,7 @@ from ..ir import (
     assigned_in,
     expressions,
     flattened,
-    with_nodes,
+    rename_in,
 )
 from ..recursion import recursive
 from ..references import Definition, Library
@@ -114,39 +114,30 @@ def _holds_shared(b: Builder, roots: list[str], visible: set[str]) -> bool:
     return bool(inner & seen)
 
 
-def _can_be_renamed(b: Builder, name: str, code: list[Code]) -> bool:
-    """Whether only these statements read and assign the name, and they only as a plain name."""
-    if name in map(b.names.__getitem__, b.notes.liveness.pinned):
-        return False
-    return not any(
-        name in assigned(statement) and statement.node.kind != "update"
-        for statement in flattened(code)
-        if isinstance(statement, Plain)
-    ) and not any(
-        name in part.locals
-        for statement in flattened(code)
-        for expression in expressions(statement)
-        for part in expression.walk()
-        if part.kind in ("def", "lambda", "comprehension")
-    )
+def _fixed_names(b: Builder, code: list[Code]) -> set[str]:
+    """The names that other code reads too, or that these statements bind other than plainly."""
+    fixed = {b.names[name] for name in b.notes.liveness.pinned}
+    for statement in flattened(code):
+        if isinstance(statement, Plain) and statement.node.kind != "update":
+            fixed |= assigned(statement)
+        fixed.update(*(expression.inner_locals for expression in expressions(statement)))
+    return fixed
 
 
 @recursive
 def _rename(code: list[Code], old: str, new: str) -> bool:
     """Rename from the first assignment on. Returns whether that one surely runs, and is whole."""
 
-    def renamed(node: Node) -> Node:
-        return node.with_names({old: new})
-
     k = next(k for k in range(len(code)) if old in assigned_in(code[k : k + 1]))
-    first, code[k + 1 :] = code[k], [with_nodes(later, renamed) for later in code[k + 1 :]]
+    first = code[k]
+    rename_in(code[k + 1 :], old, new)
     if isinstance(first, Group):
         return _rename(first.body, old, new)
     if isinstance(first, Assign | Unset | Step | Call) and first.target:
         if not syntax.target_stores(first.target):
-            first.target = renamed(first.target)
+            first.target = first.target.with_names({old: new})
             return True
-    code[k] = with_nodes(first, renamed)
+    rename_in([first], old, new)
     return False
 
 
@@ -186,8 +177,9 @@ def merge_arms(
     b.notes.unset |= {n for n in (*merged, *restored, *roots) if n in before and before[n].unbound}
     choices: dict[str, list[Node]] = {}
     between: list[Code] = []
+    fixed = _fixed_names(b, first.code + second.code) if merged or restored else set()
     for name in sorted({*merged, *restored}):
-        if _can_be_renamed(b, name, first.code + second.code):
+        if name not in fixed:
             sides = [(first, "then"), (second, "else")][: 1 + (name in merged)]
             choices[name] = [_kept_apart(b, name, *side, test.node, before) for side in sides]
             continue

@@ -1,8 +1,8 @@
 """Escape analysis: which names are registers, and which hold cells.
 
 A name holds cells if its object may be changed in place, if code that runs as written reads it
-later, or if it gets what may be any object: an item of a list, say. Every other name that depends
-on variables is a register, with a derivative of its own.
+later, or if it gets what may be any object: an item of a list, say. `aliases` adds those that
+would be slow. Every other name that depends on variables is a register, with its own derivative.
 """
 
 from __future__ import annotations
@@ -24,6 +24,7 @@ from ..ir import (
 )
 from ..making import callee_of
 from ..syntax import Node
+from .aliases import renamed_in_loops
 from .references import LAZY, active_names, base_of, is_active, is_part, item_of, used_parts
 from .sums import moves, references_in
 
@@ -127,6 +128,8 @@ def find_registers(sweeps: Sequence[Sweep]) -> None:
         sweep.registers, sweep.may_use_registers = _candidates(sweep), True
         if sweep.is_called_with_cells:
             sweep.registers -= {parameter.label for parameter in sweep.parameters}
+    for sweep, name in list(renamed_in_loops(sweeps)):
+        sweep.registers.discard(name)
     is_settled = False
     while not is_settled:
         is_settled = True

@@ -80,6 +80,12 @@ def is_part(reference: Node) -> bool:
     return any(map(_is_view, _layers(reference)))
 
 
+def picks_items(reference: Node) -> bool:
+    """Whether it has an index with no slice in it."""
+    indices = [layer for layer in _layers(reference) if layer.kind == "subscript"]
+    return any(":" not in "".join(index.pieces) for index in indices)
+
+
 def is_copy(reference: Node) -> bool:
     copies = [_method(layer) or callee_of(layer) for layer in _layers(reference)]
     return not {"copy", "flatten", "array"}.isdisjoint(copies)

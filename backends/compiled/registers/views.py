@@ -89,7 +89,7 @@ def _picked_by_type(x: ArrayType, rows: Type) -> Body:
             Rows(x.inner.storage, np.full(1, rows), (1, 1, 1, 1), x.inner.header)
         )
     return lambda x, rows: finish(
-        Rows(x.inner.storage, rows.flatten(), padded(rows.shape), x.inner.header)
+        Rows(x.inner.storage, rows.ravel(), padded(rows.shape), x.inner.header)
     )
 
 
