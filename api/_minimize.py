@@ -26,7 +26,7 @@ from .solver.control import Control
 from .solver.duals import multipliers
 from .solver.model import Settings
 from .solver.search import Answer
-from .solver.solving import Solver, prepare
+from .solver.solving import Solver
 
 if TYPE_CHECKING:
     from ._problems import Originals
@@ -210,7 +210,6 @@ def solve_problem(
 
             _check_solve.before(problem, originals)
             solver.audit = lambda x: _check_solve.compare(problem, originals, [x])
-        prepare(control)
         if control.interrupted:
             return _interrupted_early(problem.maximize)
         control.restart_clock()

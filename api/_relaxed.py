@@ -109,37 +109,30 @@ class Relaxed:
 
     def adjoint(self, point: Point, lower: Point, upper: Point, /, **constants: Any) -> Result:
         """Both relaxations and their subgradients, by one reverse sweep for each output."""
-        return self._relax("adjoint", point, lower, upper, constants)
+        quick = None if constants else self._quickly("adjoint", point, lower, upper)
+        return quick or self._relax("adjoint", point, lower, upper, constants)
 
     def forward(self, point: Point, lower: Point, upper: Point, /, **constants: Any) -> Result:
         """The same result as `adjoint`, by forward mode. Its cost grows with the variables."""
-        return self._relax("forward", point, lower, upper, constants)
+        quick = None if constants else self._quickly("forward", point, lower, upper)
+        return quick or self._relax("forward", point, lower, upper, constants)
 
     def _relax(
         self, mode: str, point: Point, lower: Point, upper: Point, constants: dict[str, Any]
     ) -> Result:
         engine, backend = self._engine, self._backend
-        if (
-            not constants
-            and engine._state.shortcuts
-            and (result := self._quickly(mode, point, lower, upper))
-        ):
-            return result
         box = engine.layout.box(point, lower, upper)
         rows, shape = engine.evaluate(backend, mode, box, engine.constants(constants), self._check)
         return Result(*_fields(rows, shape, box.shapes))
 
     def _quickly(self, mode: str, point: Point, lower: Point, upper: Point) -> Result | None:
         """The common call: a compiled function of one vector. None asks for the full path."""
-        engine, backend = self._engine, self._backend
-        state = engine.state()
-        call = state.shortcuts.get(mode)
-        if call is None or not (
-            backend == "compiled" or (backend == "auto" and engine.has_moved_on(state, mode))
-        ):
+        engine = self._engine
+        shortcut = engine.shortcut(self._backend, mode) if engine._state.shortcuts else None
+        if shortcut is None:
             return None
+        checked = shortcut.checked
         if self._check:
-            checked = state.checked_shortcuts.get(mode)
             if checked is None or checked.countdown <= 1:
                 return None
             checked.countdown -= 1
@@ -153,11 +146,14 @@ class Relaxed:
                 return None
             if not x.dtype is low.dtype is high.dtype is _FLOAT:
                 x, low, high = (part.astype(float, casting="safe") for part in (x, low, high))
-            rows, shape = call(x, low, high)
+            if self._check and checked and not checked.has_width and (low != high).any():
+                return None
+            if (rows := shortcut.call(x, low, high)) is None:
+                return None
         except (Exception, NeedsCells):
             return None
-        if shape:
-            return Result(*_fields(rows, shape, (x.shape,)))
+        if shortcut.shape:
+            return Result(*_fields(rows, shortcut.shape, (x.shape,)))
         row, middle = rows[0], 4 + len(x)
         low, high, cv, cc = row[:4].tolist()
         return Result(low, high, cv, cc, row[4:middle], row[middle:])
@@ -180,15 +176,15 @@ class Relaxed:
         fixed = engine.constants(constants)
         evaluator, shape = engine.evaluator(boxes.shapes, fixed)
         adjoint = 2 * len(evaluator.graph.outputs) <= boxes.point.shape[1] + 1
-        rows, failures, _ = evaluator.relax(self._backend, adjoint, boxes[:3], self._threads)
-        valid = failures == -1
-        for k in np.flatnonzero(failures < -1)[:1]:
+        rows, failures = evaluator.relax(self._backend, adjoint, boxes[:3], self._threads)
+        valid = np.ones(len(rows), bool) if failures is None else failures == -1
+        for k in () if failures is None else np.flatnonzero(failures < -1)[:1]:
             engine.layout.checked(
                 Box(boxes[0][k], boxes[1][k], boxes[2][k], boxes.shapes), f"box {k}, "
             )
         if self._check and len(rows):
             engine.confirm_list(evaluator, boxes, fixed)
-        if not valid.all():
+        if failures is not None:
             rows[~valid] = 0.0
             rows[~valid, :, :4] = -np.inf, np.inf, -np.inf, np.inf
         return BatchResult(*_fields(rows, (len(rows), *shape), boxes.shapes), valid)

@@ -28,6 +28,16 @@ def _count(thing: Any) -> int | None:
     return len(thing) if sized else None
 
 
+def _is_ready(rows: Any) -> bool:
+    """Whether a kernel can take it as it is."""
+    return (
+        type(rows) is np.ndarray
+        and rows.ndim == 2
+        and rows.dtype == float
+        and rows.flags.c_contiguous
+    )
+
+
 class Layout:
     """The variables of a function, by name."""
 
@@ -102,6 +112,11 @@ class Layout:
 
     def boxes(self, points: Any, lowers: Any, uppers: Any) -> Box:
         """A box whose rows have a leading axis of boxes."""
+        given = points, lowers, uppers
+        if len(self.names) == 1 and all(
+            _is_ready(part) and part.shape == points.shape for part in given
+        ):
+            return Box(*given, (points.shape[1:],))
         if _count(points) is None:
             raise BoxError("the points need a leading axis of boxes")
         shapes: tuple[Shape, ...]
@@ -119,7 +134,7 @@ class Layout:
                 ) from None
             size = math.prod(rows.shape[1:])
             flat = [
-                np.require(part.reshape(len(rows), size), requirements=["C", "W"])
+                np.require(part.reshape(len(rows), size), requirements="C")
                 for part in (rows, *sides)
             ]
             return Box(flat[0], flat[1], flat[2], shapes)

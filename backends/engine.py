@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..runtime import cache
 from ..runtime.cells.reach import Reach
 from ..runtime.cells.values import outputs_of
 from ..runtime.errors import (
@@ -30,7 +31,6 @@ from ..runtime.tapes import Floats, OverBudget, Shape, Tape
 from .boxes import Layout, per_variable
 from .check.comparing import BackendMismatch, Check, Checked, Run, signature
 from .check.points import box_points
-from .compiled import cache
 from .watch import Watch
 
 if TYPE_CHECKING:
@@ -61,6 +61,15 @@ class Plan:
     seconds: float = 0.0
 
 
+@dataclass(slots=True)
+class Shortcut:
+    """A call that is ready to run. It gives None where the full path must look at the box."""
+
+    call: Callable[[Floats, Floats, Floats], Floats | None]
+    shape: Shape
+    checked: Checked | None = None
+
+
 @dataclass
 class State:
     """All that holds only while the module's constants stay as they are."""
@@ -70,11 +79,10 @@ class State:
     plans: dict[Any, Plan] = field(default_factory=dict)
     compiled: dict[Any, Any] = field(default_factory=dict)
     recordings: list[tuple[Any, Evaluator, Shape]] = field(default_factory=list)
-    #: for a lone vector variable and no constants: mode -> the compiled call, ready to run
-    shortcuts: dict[str, Callable[..., Any]] = field(default_factory=dict)
-    #: what has been compared with the user's function; and by mode, that of each shortcut
+    #: by backend and mode, for a lone vector variable and no constants
+    shortcuts: dict[tuple[str, str], Shortcut] = field(default_factory=dict)
+    #: what has been compared with the user's function
     checked: dict[Any, Checked] = field(default_factory=dict)
-    checked_shortcuts: dict[str, Checked] = field(default_factory=dict)
 
 
 class Engine:
@@ -213,7 +221,7 @@ class Engine:
             )
         except MismatchError:
             state.recordings, state.compiled = [], {}
-            for table in (state.checked, state.shortcuts, state.checked_shortcuts):
+            for table in (state.checked, state.shortcuts):
                 table.clear()
             raise
         if len(state.checked) >= _KEPT_CHECKS and key not in state.checked:
@@ -230,6 +238,10 @@ class Engine:
             if check and self.check.is_due(self._state.checked.get(evaluator), box):
                 run = functools.partial(self._on_list, evaluator, backend, mode)
                 self._confirm(self._state, evaluator, run, box, constants)
+            if mode != "gradient" and self._is_usual(box, constants):
+                if call := evaluator.shortcut(mode == "adjoint"):
+                    checked = self._state.checked.get(evaluator)
+                    self._state.shortcuts["operations", mode] = Shortcut(call, shape, checked)
             return rows, shape
         state = self.state()
         if backend == "auto":
@@ -248,12 +260,9 @@ class Engine:
             self._confirm(
                 state, key, lambda at: run_on(state, mode, at, constants)[0], box, constants
             )
-            if (
-                mode in state.shortcuts
-                and run_on == self._compiled
-                and self._are_defaults(constants)
-            ):
-                state.checked_shortcuts[mode] = state.checked[key]
+        if run_on == self._compiled and self._is_usual(box, constants):
+            if shortcut := state.shortcuts.get(("compiled", mode)):
+                shortcut.checked = state.checked.get(key)
 
     def _auto(self, state: State, mode: str, box: Box, constants: list[Any], check: bool) -> Rows:
         plan = state.plans.setdefault((mode, *map(len, box.shapes)), Plan())
@@ -280,7 +289,7 @@ class Engine:
                 if isinstance(error, BackendMismatch) and chosen != "compiled":
                     raise
                 plan.backends = [other for other in plan.backends or () if other != chosen]
-                state.shortcuts.pop(mode, None)
+                state.shortcuts.pop((chosen, mode), None)
         return self.evaluate("python", mode, box, constants, check)
 
     def _move_on(self, plan: Plan, state: State, operations: float) -> None:
@@ -288,9 +297,13 @@ class Engine:
         compiles = steps <= SHORT_SOURCE or (steps <= LOOPING_SOURCE and operations > 50 * steps)
         plan.backends = ["compiled", "operations"] if compiles else ["operations", "compiled"]
 
-    def has_moved_on(self, state: State, mode: str) -> bool:
-        plan = state.plans.get((mode, 1))
-        return plan is not None and "compiled" in (plan.backends or ())[:1]
+    def shortcut(self, backend: str, mode: str) -> Shortcut | None:
+        state = self.state() if self._state.watch.moved() else self._state
+        if self.tight and backend != "python":
+            backend = "operations"
+        elif backend == "auto" and (plan := state.plans.get((mode, 1))) and plan.backends:
+            backend = plan.backends[0]
+        return state.shortcuts.get((backend, mode))
 
     def _python(self, state: State, mode: str, box: Box, constants: list[Any]) -> Rows:
         return self._on_tape(state, mode, box, constants)[0]
@@ -314,12 +327,10 @@ class Engine:
             values, rows = evaluator.jacobian(backend, box.point.copy())
             return np.concatenate([np.tile(values[:, None], 4), rows, rows], axis=1)
         boxes = np.array(box[:3])[:, None]
-        rows, failures, (values, _) = evaluator.relax(
-            backend, mode == "adjoint", (boxes[0], boxes[1], boxes[2])
-        )
-        if failures[0] != -1:
-            self.layout.checked(box)
-            raise evaluator.relaxation_error(int(failures[0]), values)
+        rows, failures = evaluator.relax(backend, mode == "adjoint", (boxes[0], boxes[1], boxes[2]))
+        if failures is not None:
+            evaluator.trace(*self.layout.checked(box)[:3], 0)
+            raise AssertionError("a box has failed, and its trace has not")
         first: Floats = rows[0]
         return first
 
@@ -375,17 +386,20 @@ class Engine:
                 at = Box(x, x, x, box.shapes)
                 self._compare_with_python(state, compiled, mode, at, constants, there)
             compiled.confirm(key, given)
-        if ranks == (1,) and self._are_defaults(constants):
-            state.shortcuts[mode] = lambda x, low, high: (
-                compiled.run(entry_point, x, low, high, x.shape, given)
-                if x.shape == lengths
-                else None
-            )
+
+        def call(x: Floats, low: Floats, high: Floats) -> Floats | None:
+            if x.shape != lengths:
+                return None
+            result = compiled.run(entry_point, x, low, high, lengths, given)
+            return result[0] if result and result[1] == rows[1] else None
+
+        if self._is_usual(box, constants):
+            state.shortcuts["compiled", mode] = Shortcut(call, rows[1])
         return rows
 
-    def _are_defaults(self, constants: list[Any]) -> bool:
-        """Whether these are the function's own defaults, and cannot change in place."""
-        return all(
+    def _is_usual(self, box: Box, constants: list[Any]) -> bool:
+        """Whether there is one vector, and all constants are defaults that cannot change."""
+        return tuple(map(len, box.shapes)) == (1,) and all(
             p.name in self.layout.names
             or (value is p.default and not isinstance(value, list | np.ndarray))
             for p, value in zip(self.parameters.values(), constants)

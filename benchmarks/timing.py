@@ -14,8 +14,10 @@ def best_times(*calls, rounds=9, seconds=0.05):
     """The least time of each call. They take turns, so that a noisy moment hits all alike."""
     timers, counts = [timeit.Timer(call) for call in calls], []
     for timer in timers:
-        timer.timeit(1)
-        counts.append(max(1, int(seconds / max(timer.timeit(1), 1e-7))))
+        least = min(timer.repeat(2, 1))
+        if least < seconds:  # The first calls of a relaxed function are checked, and so slower.
+            least = min(timer.repeat(30, 1))
+        counts.append(max(1, int(seconds / max(least, 1e-7))))
     times = [[timer.timeit(n) / n for timer, n in zip(timers, counts)] for _ in range(rounds)]
     return [min(column) for column in zip(*times)]
 

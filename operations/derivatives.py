@@ -99,10 +99,10 @@ def _adjoints(graph: Graph, output: int, first: Floats, bars: Floats) -> None:
 
 
 @portable
-def _sparse_gradients(graph: Graph, sparsity: Patterns, first: Floats) -> Floats:
-    """Forward mode over the nodes that have patterns."""
+def _sparse_gradients(graph: Graph, sparsity: Patterns, first: Floats, entries: Floats) -> None:
+    """Forward mode over the nodes that have patterns. `entries` start as ones."""
     start, variable, _ = sparsity
-    entries, dense = np.ones(len(variable)), np.zeros(graph.variables)
+    dense = np.zeros(graph.variables)
     for k in range(graph.variables, len(graph.code)):
         for edge in range(graph.start[k], graph.start[k + 1] if start[k] < start[k + 1] else 0):
             a = graph.operand[edge]
@@ -110,7 +110,15 @@ def _sparse_gradients(graph: Graph, sparsity: Patterns, first: Floats) -> Floats
                 dense[variable[entry]] += _times(first[edge], entries[entry])
         for entry in range(start[k], start[k + 1]):
             entries[entry], dense[variable[entry]] = dense[variable[entry]], 0.0
-    return entries
+
+
+@portable
+def _count_up_to(ordered: Ints, limit: int) -> int:
+    low, high = 0, len(ordered)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if ordered[middle] <= limit else (low, middle)
+    return low
 
 
 def _jacobian(graph: Graph, funnels: Patterns, x: Floats, values: Floats, rows: Floats) -> int:
@@ -119,15 +127,16 @@ def _jacobian(graph: Graph, funnels: Patterns, x: Floats, values: Floats, rows: 
     failure = evaluate(graph, x, values, first, np.empty((len(values), 3)))
     if len(rows) == 0:
         return failure
-    entries = _sparse_gradients(graph, funnels, first)
     start, variable, wide = funnels
+    entries = np.ones(len(variable))
+    _sparse_gradients(graph, funnels, first, entries)
     rows[:] = 0.0
     for j in range(len(rows)):
         output = graph.outputs[j]
         for entry in range(start[output], start[output + 1]):
             rows[j, variable[entry]] = entries[entry]
         bars[output] = 1.0
-        for position in range(np.searchsorted(wide, output + 1) - 1, -1, -1):
+        for position in range(_count_up_to(wide, output) - 1, -1, -1):
             k = wide[position]
             bar, bars[k] = bars[k], 0.0
             for edge in range(graph.start[k], graph.start[k + 1] if bar != 0.0 else 0):
@@ -182,8 +191,9 @@ def _sparse_hessians(
     """Each curved operation adds the outer products of its operands' sparse gradients."""
     first, second = np.empty(len(graph.operand)), np.zeros((len(values), 3))
     failure = evaluate(graph, x, values, first, second)
-    entries, bars = _sparse_gradients(graph, sparsity, first), np.empty(len(values))
     start, variable, _ = sparsity
+    entries, bars = np.ones(len(variable)), np.empty(len(values))
+    _sparse_gradients(graph, sparsity, first, entries)
     hessians[:] = 0.0
     for j in range(len(hessians)):
         _adjoints(graph, graph.outputs[j], first, bars)
@@ -212,7 +222,7 @@ _NO_PATTERNS = Patterns(*np.zeros((3, 0), np.int64))
 def values_at(graph: Graph, x: Floats) -> Floats | None:
     """The value of each node at a point, or None if the point is outside a domain."""
     values, no_rows = np.empty(len(graph.code)), np.empty((0, len(x)))
-    return values if JACOBIAN.compiled(graph, _NO_PATTERNS, x, values, no_rows) == FINE else None
+    return values if JACOBIAN(graph, _NO_PATTERNS, x, values, no_rows) == FINE else None
 
 
 def funnels(source: Operations) -> Patterns:

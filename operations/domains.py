@@ -272,7 +272,7 @@ def _plan(problem: Problem) -> _Plan:
     graph, nodes = source.graph, source.nodes
     bounds = np.empty((len(nodes), 2))
     bounds[: len(box)] = box
-    ENCLOSE.compiled(graph, bounds, np.empty((0, 0, 2)))
+    ENCLOSE(graph, bounds, np.empty((0, 0, 2)))
 
     def reaches_zero(k: int) -> bool:
         is_product = nodes[k].code == _XLOGX and nodes[k].on_nan is not OnNan.SPREADS

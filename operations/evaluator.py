@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -13,16 +14,16 @@ from ..runtime.rules.registry import RULES
 from . import derivatives
 from .graph import Floats, Ints, Operations
 from .intervals import ENCLOSE
-from .kernels import cores, in_parallel
+from .kernels import Kernel, cores, in_parallel
 from .narrowing import EMPTY, PROPAGATE
-from .relaxing import BATCHED, FINE, LANES, SINGLE
+from .relaxing import BATCHED, FINE, LANES, NO_TRACE, SINGLE
 from .simplifying import collected
 from .tight import TIGHT, Tight, tightened
 
 #: Below this much work, in nodes times boxes, a second thread costs more than it saves.
-_WORK_PER_THREAD = 20_000
+_WORK_PER_THREAD = 100_000
 #: A longer list would need a workspace of over 200 MB to run many lanes.
-_LONGEST_BATCHED = 50_000
+_LONGEST_BATCHED, _FEWEST_BATCHED = 100_000, 4
 
 
 class Evaluator:
@@ -48,54 +49,84 @@ class Evaluator:
     def _collected(self) -> Operations:
         return collected(self.operations)
 
+    def kernel(self, count: int) -> tuple[Kernel, tuple[Any, ...]]:
+        """The one that relaxes so many boxes, and its first arguments."""
+        if self.is_tight:
+            tight = self.tight
+            return TIGHT, (tight.operations.graph, tight.univariates, tight.patterns)
+        is_batched = count >= _FEWEST_BATCHED and self.size < _LONGEST_BATCHED
+        return (BATCHED if is_batched else SINGLE).kernel, (self.graph,)
+
     def relax(
         self,
         backend: str,
         adjoint: bool,
         boxes: tuple[Floats, Floats, Floats],
         threads: int | None = 1,
-    ) -> tuple[Any, Ints, tuple[Floats, Floats]]:
-        """A row for each box and output; each box's failure; the last values and slopes."""
+    ) -> tuple[Floats, Ints | None]:
+        """A row for each box and output; and each box's failure, if any has one."""
         count, size = boxes[0].shape
         rows = np.empty((count, len(self.graph.outputs), 4 + 2 * size))
-        failures, work = np.empty(count, np.int64), count * self.size
-        fixed: tuple[Any, ...] = (self.graph, adjoint)
-        if self.is_tight:
-            tight = self.tight
-            work += count * 30 * len(tight.univariates.node)
-            kernel, fixed = (
-                TIGHT,
-                (tight.operations.graph, tight.univariates, tight.patterns, adjoint),
-            )
+        failures, (kernel, fixed) = np.empty(count, np.int64), self.kernel(count)
+        work = count * (self.size + (30 * len(self.tight.univariates.node) if self.is_tight else 0))
+        if not kernel.is_compiled_on(backend, work):  # Python has no vectors.
+            run = self.kernel(1)[0].on(backend, work)
+            failed = run(*fixed, adjoint, *boxes, rows, failures, *NO_TRACE)
+        elif count < 2 * LANES or (parts := work // _WORK_PER_THREAD) < 2 or threads == 1:
+            failed = kernel.compiled(*fixed, adjoint, *boxes, rows, failures, *NO_TRACE)
         else:
-            kernel = (BATCHED if count > 1 and self.size < _LONGEST_BATCHED else SINGLE).kernel
-        run = kernel.on(backend, work)
-        parts = 1 if count == 1 else max(1, min(threads or cores(), work // _WORK_PER_THREAD))
-        if parts == 1 or run == kernel.interpreted:
-            return rows, failures, run(*fixed, *boxes, rows, failures)
-        share = -(-count // (parts * LANES)) * LANES
-        slices = [slice(start, start + share) for start in range(0, count, share)]
-        tasks = [
-            functools.partial(run, *fixed, *(a[s] for a in (*boxes, rows, failures)))
-            for s in slices
-        ]
-        return rows, failures, in_parallel(tasks)[-1]
+            share = -(-count // (min(parts, threads or cores()) * LANES)) * LANES
+            own = [
+                [part[k : k + share] for part in (*boxes, rows, failures)]
+                for k in range(0, count, share)
+            ]
+            tasks = [
+                functools.partial(kernel.compiled, *fixed, adjoint, *parts, *NO_TRACE)
+                for parts in own
+            ]
+            failed = sum(in_parallel(tasks))
+        return rows, failures if failed else None
+
+    def shortcut(self, adjoint: bool) -> Callable[[Floats, Floats, Floats], Floats | None] | None:
+        """Once it is compiled, `relax` for one box of contiguous vectors. A failure gives None."""
+        kernel, fixed = self.kernel(1)
+        if kernel.machine_code is None:
+            return None
+        run, size = functools.partial(kernel.machine_code, *fixed, adjoint), self.graph.variables
+        shape = 1, len(self.graph.outputs), 4 + 2 * size
+
+        def relax(point: Floats, lower: Floats, upper: Floats) -> Floats | None:
+            rows, failures = np.empty(shape), np.empty(1, np.int64)
+            is_fine = (
+                len(point) == size and run(point, lower, upper, rows, failures, *NO_TRACE) == 0
+            )
+            return rows[0] if is_fine else None
+
+        return relax
 
     def trace(
         self, point: Floats, lower: Floats, upper: Floats, output: int
     ) -> tuple[Operations, Floats, Floats, Floats, Floats]:
-        """The list that was relaxed, one output's row, and all values, slopes and adjoints."""
-        rows, failures, (values, slopes) = self.relax(
-            "auto", True, (point[None].copy(), lower[None].copy(), upper[None].copy())
+        """The list that was relaxed, one output's row, and all values, slopes and adjoints.
+
+        Raises the DomainError of a box that has one.
+        """
+        source = self.tight.operations if self.is_tight else self.operations
+        graph, (kernel, fixed) = source.graph, self.kernel(1)
+        rows, failures = (
+            np.empty((1, len(graph.outputs), 4 + 2 * len(point))),
+            np.empty(1, np.int64),
+        )
+        values, slopes, bars = (
+            np.zeros(4 * len(part)) for part in (graph.code, graph.operand, graph.code)
+        )
+        kernel.on("auto", self.size)(
+            *fixed, True, point, lower, upper, rows, failures, values, slopes
         )
         if failures[0] != FINE:
-            raise self.relaxation_error(int(failures[0]), values)
-        source, bars = (
-            (self.tight.operations if self.is_tight else self.operations),
-            np.zeros(len(values)),
-        )
+            raise _domain_error(source, int(failures[0]), values.reshape(-1, 4))
         with np.errstate(all="ignore"):
-            SINGLE.reverse(source.graph, source.outputs[output], 1, slopes, bars)
+            SINGLE.reverse(graph, source.outputs[output], slopes, bars)
         return (
             source,
             rows[0, output],
@@ -108,10 +139,6 @@ class Evaluator:
         """The value of every node at a point."""
         run = derivatives.JACOBIAN.on("auto", self.size // 3)
         return self._at_point(run, (self._funnels,), x.copy(), np.empty((0, len(x))))
-
-    def relaxation_error(self, node: int, values: Floats) -> DomainError:
-        source = self.tight.operations if self.is_tight else self.operations
-        return _domain_error(source, node, values.reshape(-1, 4))
 
     def enclose(
         self, backend: str, lower: Floats, upper: Floats, columns: int

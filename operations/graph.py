@@ -17,6 +17,8 @@ from ..runtime.tapes import OnNan
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+#: A kernel sees this argument as one vector, whatever its rank.
+Flat = Floats
 #: Codes of nodes that are no rule. A UNIVARIATE is its first operand, relaxed in its second.
 VARIABLE, CONSTANT, LINEAR, UNIVARIATE = -1, -2, -3, -4
 NO_GUARD = -1

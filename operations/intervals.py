@@ -16,19 +16,14 @@ from ..runtime.rules.registry import RULES
 from .dispatch import binary_jet, inside, relax, shape, unary_jet
 from .graph import CONSTANT, LINEAR, NO_GUARD, UNIVARIATE, Floats, Graph
 from .kernels import Kernel
-from .relaxing import DIV, FINE, MUL
+from .relaxing import COS, DIV, FINE, LOG, MUL, SIN
 
 Interval = tuple[float, float]
 ALL: Interval = (-INF, INF)
 NONE: Interval = (0.0, 0.0)
-SIN, COS, SELECT, MEET = (
-    curves.sin.code,
-    curves.cos.code,
-    discontinuous.select.code,
-    arithmetic.meet.code,
-)
+SELECT, MEET = discontinuous.select.code, arithmetic.meet.code
 JOINT_MUL, JOINT_DIV = arithmetic.joint_mul.code, arithmetic.joint_div.code
-VARIABLE_POWER, LOG = pairs.variable_power.code, curves.log.code
+VARIABLE_POWER = pairs.variable_power.code
 ABSOLUTE, RELU, DECLARED = curves.absolute.code, curves.relu.code, user.elemental.code
 STAIRS = tuple(rule.code for rule in RULES if rule.family == "step" and rule.arity == 1)
 PROMISES = (discontinuous.at_least.code, discontinuous.at_most.code)

@@ -3,53 +3,116 @@
 from __future__ import annotations
 
 import concurrent.futures
+import contextlib
 import os
-from collections.abc import Callable, Sequence
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
-from ..backends.compiled import cache
+from ..backends.native.notice import compiling
+from ..runtime import cache
 from ..runtime.markers import portable
 from . import dispatch
+from .graph import Graph
 
 Result = TypeVar("Result")
-#: Seconds that Python takes for one node, and that loading or compiling a kernel is worth.
-_PYTHON_NODE, _LOADING, _COMPILING = 2e-5, 0.5, 4.0
+#: Seconds that Python takes for one node, and that loading or compiling kernels is worth.
+_PYTHON_NODE, _LOADING, _COMPILING = 2e-5, 0.03, 0.3
+#: A call of the solver's visits each node about this often.
+_VISITS = 20
+_RULES = "operations-rules"
+_LOCK = threading.RLock()
+
+
+class _WarmUp:
+    """The time that this process has lost for want of machine code."""
+
+    def __init__(self) -> None:
+        self.seconds, self._open, self._since = 0.0, 0, 0.0
+        self._lock = threading.Lock()
+
+    @contextlib.contextmanager
+    def counting(self) -> Iterator[None]:
+        """Threads that wait side by side count once."""
+        with self._lock:
+            self._since = self._since if self._open else time.perf_counter()
+            self._open += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._open -= 1
+                self.seconds += 0.0 if self._open else time.perf_counter() - self._since
+
+
+WARM_UP = _WarmUp()
+
+
+def _as_declared(annotation: str, argument: Any) -> Any:
+    return argument.ravel() if annotation == "Flat" else argument
 
 
 class Kernel:
+    """To call it is to run it on the backend "auto"."""
+
     def __init__(self, function: Callable[..., Any], name: str) -> None:
         """`name` is its own in the cache, and starts with that of its layer."""
         self.function, self.name = portable(function), name
-        self.dispatcher: Any = None
-        self.spent = 0.0
+        self.machine_code: Callable[..., Any] | None = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self.machine_code is None:
+            nodes = len(arguments[0].code) if isinstance(arguments[0], Graph) else 0
+            return self.on("auto", _VISITS * nodes)(*arguments)
+        result = self.machine_code(*arguments)
+        return self._on_copies(arguments) if result is NotImplemented else result
 
     def compiled(self, *arguments: Any) -> Any:
-        if self.dispatcher is not None:
-            return self.dispatcher(*arguments)
-        import numba
+        if self.machine_code is None:
+            with WARM_UP.counting(), _LOCK, compiling("an evaluator, once for all models"):
+                from ..backends.native import machine
 
-        from ..backends.compiled.jit import cached, compiling, share
+                machine.share(_RULES, dispatch.SWITCHES)
+                self.machine_code = self.machine_code or machine.compiled(
+                    self.name, self.function, arguments
+                )
+        return self(*arguments)
 
-        with compiling("the evaluators of operation lists, once for all models"):
-            share("operations-rules", dispatch.SWITCHES)
-            dispatcher = cached(self.function, self.name, nogil=True)
-            dispatcher.compile(tuple(map(numba.typeof, arguments)))
-        self.dispatcher = dispatcher
-        return dispatcher(*arguments)
+    def _on_copies(self, arguments: Sequence[Any]) -> Any:
+        """Machine code takes only contiguous arrays."""
+        assert self.machine_code is not None
+        copies = [np.array(x, order="C") if isinstance(x, np.ndarray) else x for x in arguments]
+        if (result := self.machine_code(*copies)) is NotImplemented:
+            raise TypeError(f"{self.name} is given an array of another type or rank than before")
+        for given, copy in zip(arguments, copies):
+            if given is not copy and given.flags.writeable:
+                given[...] = copy
+        return result
 
     def interpreted(self, *arguments: Any) -> Any:
         with np.errstate(all="ignore"):
-            return self.function(*arguments)
+            return self.function(
+                *map(_as_declared, self.function.__annotations__.values(), arguments)
+            )
 
-    def on(self, backend: str, nodes: int) -> Callable[..., Any]:
-        """The form for a backend. "auto" compiles once the work done and asked for repays it."""
-        if backend == "auto" and self.dispatcher is None:
-            self.spent += nodes * _PYTHON_NODE
-            if self.spent < _LOADING or (self.spent < _COMPILING and not cache.holds(self.name)):
-                return self.interpreted
-        return self.interpreted if backend == "python" else self.compiled
+    def _for_now(self, *arguments: Any) -> Any:
+        with WARM_UP.counting():
+            return self.interpreted(*arguments)
+
+    def is_compiled_on(self, backend: str, nodes: float) -> bool:
+        """ "auto" compiles once the time that is lost, and that this work would take, repays it."""
+        if backend != "auto" or self.machine_code is not None:
+            return backend != "python"
+        seconds = WARM_UP.seconds + nodes * _PYTHON_NODE
+        return seconds > _COMPILING or (seconds > _LOADING and cache.holds(self.name))
+
+    def on(self, backend: str, nodes: float) -> Callable[..., Any]:
+        if self.is_compiled_on(backend, nodes):
+            return self.compiled
+        return self._for_now if backend == "auto" else self.interpreted
 
 
 def cores() -> int:

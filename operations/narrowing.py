@@ -22,13 +22,11 @@ from .dispatch import shape, unary_jet
 from .graph import LINEAR, NO_GUARD, Floats, Graph, Ints
 from .intervals import (
     ABSOLUTE,
-    COS,
     JOINT_DIV,
     JOINT_MUL,
     MEET,
     NONE,
     SELECT,
-    SIN,
     STAIRS,
     VARIABLE_POWER,
     Interval,
@@ -42,7 +40,7 @@ from .intervals import (
     operands_of,
 )
 from .kernels import Kernel
-from .relaxing import DIV, MUL
+from .relaxing import COS, DIV, MUL, SIN
 from .stairs import last_stair, rounds_as_written, stair_preimage
 
 _MAXIMUM, _MINIMUM, _LMTD = pairs.maximum.code, pairs.minimum.code, pairs.lmtd.code
@@ -285,7 +283,7 @@ def _unwidened_range(graph: Graph, k: int, bounds: Floats, exact: Floats) -> Int
 
 
 def _propagate(graph: Graph, bounds: Floats, is_integer: Ints, rounds: int) -> int:
-    """Narrow the ranges of all nodes in place. `whole` marks those that take whole numbers.
+    """Narrow the ranges of all nodes in place. `is_integer` marks those that take whole numbers.
 
     No LINEAR node may have the same operand twice.
     """

@@ -1,17 +1,18 @@
 """Relaxations over a list, for one box or for several at once.
 
 A workspace holds, for each node or edge, four rows of `lanes` numbers: one number for each box.
-The loops over lanes apply the runtime's own rules, and LLVM turns them into vector instructions.
+Compiled code reads a row as one vector, and runs the runtime's own rules on such vectors.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from ..runtime.markers import borrowing, borrowing_inline
+from ..backends.native import vectors
+from ..backends.native.vectors import in_any_lane
+from ..runtime.markers import inlined, outlined, portable
 from ..runtime.overflow import give_way
 from ..runtime.rules import arithmetic, curves
 from ..runtime.rules.arithmetic import (
@@ -22,302 +23,305 @@ from ..runtime.rules.arithmetic import (
     scaled,
     signed_quotient,
 )
+from ..runtime.rules.envelopes import wave
 from ..runtime.rules.floats import INF
-from ..runtime.rules.planes import Binary, Relaxation, Unary, chain, constant
+from ..runtime.rules.planes import CV, LOWER, UPPER, Binary, Relaxation, Unary, chain, constant
+from ..runtime.rules.registry import Rule
 from . import dispatch
-from .graph import CONSTANT, LINEAR, NO_GUARD, Floats, Graph, Ints
+from .graph import CONSTANT, LINEAR, NO_GUARD, Flat, Floats, Graph, Ints
 from .kernels import Kernel
 
-LANES = 32
-MUL, DIV = arithmetic.mul.code, arithmetic.div.code
-SQUARE, EXP, LOG = arithmetic.square.code, curves.exp.code, curves.log.code
-_any_rule, _inside = dispatch.relax, dispatch.inside
+#: Two of the widest vectors, so that one runs while the other waits for a result.
+LANES = 16
+MUL, DIV, SQUARE = arithmetic.mul.code, arithmetic.div.code, arithmetic.square.code
+EXP, LOG, SQRT, TANH = (rule.code for rule in (curves.exp, curves.log, curves.sqrt, curves.tanh))
+SIN, COS, DIVIDE_BY = curves.sin.code, curves.cos.code, arithmetic.divide_by.code
+#: The rules that run on vectors. All others go lane by lane.
+_CURVES = (EXP, LOG, SQRT, TANH, SIN, COS, DIVIDE_BY)
+_any_rule, _inside, _square = dispatch.relax, dispatch.inside, arithmetic.square.relax
 #: In `failures`: the box is fine, or is no box. Otherwise, the first node that left its domain.
 FINE, BAD_BOX = -1, -2
-#: two operands, their result, and its first edge
-_Places = tuple[int, int, int, int]
+NO_TRACE = np.empty(0), np.empty(0)
 
 
-@borrowing_inline
-def _is_no_box(variable: Relaxation) -> bool:
-    low, high, at, _ = variable
-    return not (low <= at) & (at <= high) & (abs(at) < INF)
+def _on_its_own(rule: Rule) -> Callable[[Relaxation, float], Unary]:
+    relax = rule.relax
+    return outlined(lambda x, p: relax(x, p))
+
+
+_exp, _log, _sqrt, _tanh = map(_on_its_own, (curves.exp, curves.log, curves.sqrt, curves.tanh))
+
+
+@inlined
+def _curve(code: int, x: Relaxation, p: float) -> Unary:
+    if code == EXP:
+        return _exp(x, p)
+    if code == LOG:
+        return _log(x, p)
+    if code == SQRT:
+        return _sqrt(x, p)
+    if code == TANH:
+        return _tanh(x, p)
+    if code == DIVIDE_BY:
+        return arithmetic.divided(x, p)
+    return wave(x, curves.SINE_TROUGH if code == SIN else curves.COSINE_TROUGH)
+
+
+@inlined
+def _times(weight: float, x: Relaxation) -> Relaxation:
+    return weight * x[0], weight * x[1], weight * x[2], weight * x[3]
+
+
+@inlined
+def _sum(x: Relaxation, y: Relaxation) -> Relaxation:
+    return x[0] + y[0], x[1] + y[1], x[2] + y[2], x[3] + y[3]
+
+
+@inlined
+def _is_no_box(x: Relaxation) -> bool:
+    return not (x[LOWER] <= x[CV]) & (x[CV] <= x[UPPER]) & (abs(x[CV]) < INF)
 
 
 class Sweeps:
     """The sweeps for one number of lanes."""
 
     def __init__(self, lanes: int) -> None:
-        self.lanes = lanes
+        @inlined
+        def read(rows: Floats, row: int) -> float:
+            return vectors.load(rows, lanes * row, lanes)
 
-        @borrowing_inline
-        def get(rows: Floats, k: int, lane: int) -> Relaxation:
-            at = np.uint64(4 * lanes * k + lane)  # unsigned, so that no wrap-around is checked
-            step = np.uint64(lanes)
-            return rows[at], rows[at + step], rows[at + step + step], rows[at + step + step + step]
+        @inlined
+        def get(rows: Floats, k: int) -> Relaxation:
+            row = 4 * k
+            return read(rows, row), read(rows, row + 1), read(rows, row + 2), read(rows, row + 3)
 
-        @borrowing_inline
-        def put(rows: Floats, k: int, lane: int, value: Relaxation) -> None:
-            at, step = np.uint64(4 * lanes * k + lane), np.uint64(lanes)
-            rows[at], rows[at + step] = value[0], value[1]
-            rows[at + step + step], rows[at + step + step + step] = value[2], value[3]
+        @inlined
+        def put(rows: Floats, k: int, value: Relaxation) -> None:
+            for side in (0, 1, 2, 3):
+                vectors.store(rows, lanes * (4 * k + side), lanes, value[side])
 
-        @borrowing_inline
-        def add(rows: Floats, k: int, lane: int, share: Relaxation) -> None:
-            old = get(rows, k, lane)
-            put(
-                rows,
-                k,
-                lane,
-                (old[0] + share[0], old[1] + share[1], old[2] + share[2], old[3] + share[3]),
+        @inlined
+        def get_lane(rows: Floats, k: int, lane: int) -> Relaxation:
+            at = 4 * lanes * k + lane
+            return rows[at], rows[at + lanes], rows[at + 2 * lanes], rows[at + 3 * lanes]
+
+        @inlined
+        def put_lane(rows: Floats, k: int, lane: int, value: Relaxation) -> None:
+            for side in (0, 1, 2, 3):
+                rows[lanes * (4 * k + side) + lane] = value[side]
+
+        @inlined
+        def weighted(rows: Floats, k: int, weight: float) -> Relaxation:
+            """A negative weight swaps the sides, in a relaxation and in its adjoints alike."""
+            row, swap = 4 * k, int(weight < 0.0)
+            low, high = read(rows, row + swap), read(rows, row + 1 - swap)
+            return _times(
+                weight, (low, high, read(rows, row + 2 + swap), read(rows, row + 3 - swap))
             )
 
-        # LLVM vectorises a loop only if it can cheaply prove that its loads and stores do not
-        # overlap. So each loop is a function of its own, which reads and writes the same
-        # workspace through two different arguments.
-        apart = borrowing_inline if lanes == 1 else borrowing
+        @portable
+        def careful_sum(graph: Graph, k: int, values: Floats) -> None:
+            """Where something is infinite."""
+            for lane in range(lanes):
+                total = constant(graph.parameter[k])
+                for edge in range(graph.start[k], graph.start[k + 1]):
+                    term = scaled(get_lane(values, graph.operand[edge], lane), graph.weight[edge])
+                    total = plus(total, term[0], 0.0)[0]
+                put_lane(values, k, lane, total)
 
-        def binary_across_lanes(rule: Callable[[Relaxation, Relaxation, float], Binary]) -> Any:
-            @apart
-            def apply(
-                operands: Floats, values: Floats, slopes: Floats, at: _Places, count: int
-            ) -> None:
-                a, b, k, edge = at
-                for lane in range(count):
-                    result = rule(get(operands, a, lane), get(operands, b, lane), 0.0)
-                    put(values, k, lane, result[0])
-                    put(slopes, edge, lane, result[1])
-                    put(slopes, edge + 1, lane, result[2])
+        @inlined
+        def linear(graph: Graph, k: int, values: Floats) -> None:
+            put(values, k, constant(graph.parameter[k]))
+            total = get(values, k)
+            for edge in range(graph.start[k], graph.start[k + 1]):
+                total = _sum(total, weighted(values, graph.operand[edge], graph.weight[edge]))
+            put(values, k, total)
+            if in_any_lane(not abs((total[0] + total[1]) + (total[2] + total[3])) < INF):
+                careful_sum(graph, k, values)
 
-            return apply
+        @portable
+        def lane_by_lane(graph: Graph, k: int, values: Floats, slopes: Floats) -> None:
+            edge, last, operand = graph.start[k], graph.start[k + 1] - 1, graph.operand
+            for lane in range(lanes):
+                x, z = get_lane(values, operand[edge], lane), get_lane(values, operand[last], lane)
+                y = get_lane(values, operand[min(edge + 1, last)], lane)
+                result = _any_rule(graph.code[k], x, y, z, graph.parameter[k])
+                put_lane(values, k, lane, result[0])
+                for position in (0, 1, 2):
+                    if edge + position <= last:
+                        put_lane(slopes, edge + position, lane, result[1:][position])
 
-        multiply, divide_positive, divide_signed = map(
-            binary_across_lanes, (product, positive_quotient, signed_quotient)
-        )
+        @portable
+        def check_domain(graph: Graph, k: int, values: Floats, failures: Ints) -> None:
+            edge, last, guard = graph.start[k], graph.start[k + 1] - 1, graph.guard[k]
+            for lane in range(len(failures)):
+                x = get_lane(values, graph.operand[edge], lane)
+                y = get_lane(values, graph.operand[min(edge + 1, last)], lane)
+                if failures[lane] == FINE and not _inside(graph.code[k], x, y, graph.parameter[k]):
+                    if guard == NO_GUARD or get_lane(values, guard, lane)[LOWER] > 0.0:
+                        failures[lane] = k
 
-        def unary_across_lanes(rule: Callable[[Relaxation, float], Unary]) -> Any:
-            @apart
-            def apply(
-                operands: Floats, values: Floats, slopes: Floats, at: _Places, count: int
-            ) -> None:
-                a, _, k, edge = at
-                for lane in range(count):
-                    value, by_a = rule(get(operands, a, lane), 0.0)
-                    put(values, k, lane, value)
-                    put(slopes, edge, lane, by_a)
+        @inlined
+        def put_binary(values: Floats, slopes: Floats, k: int, edge: int, result: Binary) -> None:
+            put(values, k, result[0])
+            put(slopes, edge, result[1])
+            put(slopes, edge + 1, result[2])
 
-            return apply
-
-        square, exp, log = (
-            unary_across_lanes(rule.relax) for rule in (arithmetic.square, curves.exp, curves.log)
-        )
-
-        @apart
-        def add_term(
-            operands: Floats, values: Floats, a: int, k: int, weight: float, count: int
-        ) -> None:
-            for lane in range(count):
-                term = scaled(get(operands, a, lane), weight)[0]
-                put(values, k, lane, plus(get(values, k, lane), term, 0.0)[0])
-
-        @apart
-        def pull(
-            later: Floats, bars: Floats, slopes: Floats, a: int, k: int, edge: int, count: int
-        ) -> None:
-            for lane in range(count):
-                add(bars, a, lane, chain(get(later, k, lane), get(slopes, edge, lane)))
-
-        @apart
-        def pull_term(
-            later: Floats, bars: Floats, a: int, k: int, weight: float, count: int
-        ) -> None:
-            fixed = scaled((0.0, 0.0, 0.0, 0.0), weight)[1]
-            for lane in range(count):
-                add(bars, a, lane, chain(get(later, k, lane), fixed))
-
-        @borrowing
+        @portable
         def forward(
-            graph: Graph,
-            first: int,
-            end: int,
-            count: int,
-            values: Floats,
-            slopes: Floats,
-            failures: Ints,
+            graph: Graph, first: int, end: int, values: Floats, slopes: Floats, failures: Ints
         ) -> None:
             """Relax the nodes from `first` to `end`, and save the local slopes."""
-            codes, start, operand, weight, parameter, guard, _, _ = graph
-            count = 1 if lanes == 1 else count
             for k in range(first, end):
-                code, edge, p = codes[k], start[k], parameter[k]
+                code, edge = graph.code[k], graph.start[k]
                 if code in (CONSTANT, LINEAR):
-                    for lane in range(count):
-                        put(values, k, lane, constant(p))
-                    for term in range(edge, start[k + 1]):
-                        add_term(values, values, operand[term], k, weight[term], count)
+                    linear(graph, k, values)
                     continue
-                arity = start[k + 1] - edge
-                a, b, c = (
-                    operand[edge],
-                    operand[edge + min(1, arity - 1)],
-                    operand[edge + arity - 1],
-                )
+                x = get(values, graph.operand[edge])
                 if code == MUL:
-                    multiply(values, values, slopes, (a, b, k, edge), count)
-                    continue
-                if code == SQUARE:
-                    square(values, values, slopes, (a, b, k, edge), count)
-                    continue
-                if lanes > 1 and code == EXP:
-                    exp(values, values, slopes, (a, b, k, edge), count)
-                    continue
-                if lanes > 1 and code == LOG:
-                    log(values, values, slopes, (a, b, k, edge), count)
+                    y = get(values, graph.operand[edge + 1])
+                    put_binary(values, slopes, k, edge, product(x, y, 0.0))
                 elif code == DIV:
-                    positive = 0
-                    for lane in range(count):
-                        positive += are_positive(get(values, a, lane), get(values, b, lane))
-                    if positive == count:
-                        divide_positive(values, values, slopes, (a, b, k, edge), count)
-                        continue
-                    divide_signed(values, values, slopes, (a, b, k, edge), count)
-                else:
-                    for lane in range(count):
-                        result = _any_rule(
-                            code,
-                            get(values, a, lane),
-                            get(values, b, lane),
-                            get(values, c, lane),
-                            p,
-                        )
-                        put(values, k, lane, result[0])
-                        put(slopes, edge, lane, result[1])
-                        if arity > 1:
-                            put(slopes, edge + 1, lane, result[2])
-                        if arity > 2:
-                            put(slopes, edge + 2, lane, result[3])
-                for lane in range(count):
-                    x, y = get(values, a, lane), get(values, b, lane)
-                    if (code == DIV or code == LOG) and y[0] > 0.0:
-                        continue
-                    if failures[lane] == FINE and not _inside(code, x, y, p):
-                        if guard[k] == NO_GUARD or get(values, guard[k], lane)[0] > 0.0:
-                            failures[lane] = k
-
-        @borrowing
-        def reverse(graph: Graph, output: int, count: int, slopes: Floats, bars: Floats) -> None:
-            """The four adjoints of every node, for one output."""
-            codes, start, operand, weight, _, _, _, variables = graph
-            count = 1 if lanes == 1 else count
-            bars[: 4 * lanes * max(output + 1, variables)] = 0.0
-            for lane in range(count):
-                put(bars, output, lane, (1.0, 0.0, 0.0, 1.0))
-            for k in range(output, variables - 1, -1):
-                for edge in range(start[k], start[k + 1]):
-                    if codes[k] == LINEAR:
-                        pull_term(bars, bars, operand[edge], k, weight[edge], count)
+                    y = get(values, graph.operand[edge + 1])
+                    if in_any_lane(not are_positive(x, y)):
+                        put_binary(values, slopes, k, edge, signed_quotient(x, y, 0.0))
+                        check_domain(graph, k, values, failures)
                     else:
-                        pull(bars, bars, slopes, operand[edge], k, edge, count)
+                        put_binary(values, slopes, k, edge, positive_quotient(x, y, 0.0))
+                elif code == SQUARE:
+                    value, block = _square(x, 0.0)
+                    put(values, k, value)
+                    put(slopes, edge, block)
+                elif lanes > 1 and code in _CURVES:
+                    may_fail = code in (LOG, SQRT) and in_any_lane(not x[LOWER] > 0.0)
+                    value, block = _curve(code, x, graph.parameter[k])
+                    put(values, k, value)
+                    put(slopes, edge, block)
+                    if may_fail:
+                        check_domain(graph, k, values, failures)
+                else:
+                    lane_by_lane(graph, k, values, slopes)
+                    check_domain(graph, k, values, failures)
 
-        @borrowing
-        def tangent(graph: Graph, variable: int, count: int, slopes: Floats, dots: Floats) -> None:
+        @portable
+        def reverse(graph: Graph, output: int, slopes: Floats, bars: Floats) -> None:
+            """The four adjoints of every node, for one output."""
+            bars[: 4 * lanes * max(output + 1, graph.variables)] = 0.0
+            put(bars, output, (1.0, 0.0, 0.0, 1.0))
+            for k in range(output, graph.variables - 1, -1):
+                is_linear = graph.code[k] == LINEAR
+                for edge in range(graph.start[k], graph.start[k + 1]):
+                    if is_linear:
+                        share = weighted(bars, k, graph.weight[edge])
+                    else:
+                        share = chain(get(bars, k), get(slopes, edge))
+                    put(bars, graph.operand[edge], _sum(get(bars, graph.operand[edge]), share))
+
+        @portable
+        def tangent(graph: Graph, variable: int, slopes: Floats, dots: Floats) -> None:
             """Forward mode in two variables: rows (d cv, d cc), with a column for each."""
-            codes, start, operand, weight, _, _, _, variables = graph
-            count = 1 if lanes == 1 else count
-            dots[:] = 0.0
-            for lane in range(count):
-                put(dots, variable, lane, (1.0, 0.0, 1.0, 0.0))
-                if variable + 1 < variables:
-                    put(dots, variable + 1, lane, (0.0, 1.0, 0.0, 1.0))
-            for k in range(variables, len(codes)):
-                for edge in range(start[k], start[k + 1]):
-                    fixed = scaled((0.0, 0.0, 0.0, 0.0), weight[edge])[1]
-                    for lane in range(count):
-                        local = fixed if codes[k] == LINEAR else get(slopes, edge, lane)
-                        add(dots, k, lane, chain(local, get(dots, operand[edge], lane)))
+            dots[: 4 * lanes * graph.variables] = 0.0
+            put(dots, variable, (1.0, 0.0, 1.0, 0.0))
+            if variable + 1 < graph.variables:
+                put(dots, variable + 1, (0.0, 1.0, 0.0, 1.0))
+            for k in range(graph.variables, len(graph.code)):
+                put(dots, k, (0.0, 0.0, 0.0, 0.0))
+                total, is_linear = get(dots, k), graph.code[k] == LINEAR
+                for edge in range(graph.start[k], graph.start[k + 1]):
+                    dot, weight = get(dots, graph.operand[edge]), graph.weight[edge]
+                    if is_linear:
+                        share = _times(weight, dot if weight >= 0.0 else dot[2:] + dot[:2])
+                    else:
+                        share = chain(get(slopes, edge), dot)
+                    total = _sum(total, share)
+                put(dots, k, total)
 
-        @borrowing
+        @portable
         def load(
-            points: Floats, lowers: Floats, uppers: Floats, values: Floats, failures: Ints
+            size: int, points: Flat, lowers: Flat, uppers: Flat, values: Floats, failures: Ints
         ) -> None:
-            for k in range(points.shape[1]):
-                for lane in range(len(points)):
-                    at = points[lane, k]
-                    put(values, k, lane, (lowers[lane, k], uppers[lane, k], at, at))
+            """One box for each of `failures`. The last fills the lanes that are left."""
             failures[:] = FINE
-            for k in range(points.shape[1]):
-                wrong = 0
-                for lane in range(len(points)):
-                    wrong += _is_no_box(get(values, k, lane))
-                for lane in range(len(points) if wrong else 0):
-                    if _is_no_box(get(values, k, lane)):
+            for k in range(size):
+                for lane in range(lanes):
+                    at = size * min(lane, len(failures) - 1) + k
+                    put_lane(values, k, lane, (lowers[at], uppers[at], points[at], points[at]))
+            for k in range(size):
+                for lane in range(len(failures) if in_any_lane(_is_no_box(get(values, k))) else 0):
+                    if _is_no_box(get_lane(values, k, lane)):
                         failures[lane] = BAD_BOX
 
-        @borrowing
+        @portable
         def harvest(
-            graph: Graph, adjoint: bool, values: Floats, slopes: Floats, bars: Floats, rows: Any
+            graph: Graph, adjoint: bool, values: Floats, slopes: Floats, bars: Floats, rows: Floats
         ) -> None:
             """For each box and output, a row: lower, upper, cv, cc, and both subgradients."""
             count, size, outputs = len(rows), graph.variables, graph.outputs
-            overflows = 0 if adjoint else 1  # Forward mode does not count them as it goes.
+            overflows = False
             for j in range(len(outputs) if adjoint else 0):
-                reverse(graph, outputs[j], count, slopes, bars)
+                reverse(graph, outputs[j], slopes, bars)
                 for k in range(size):
+                    bar = get(bars, k)
+                    below, above = bar[0] + bar[1], bar[2] + bar[3]
+                    overflows |= in_any_lane(not abs(below) + abs(above) < INF)
+                    put(bars, k, (below, above, below, above))
                     for lane in range(count):
-                        bar = get(bars, k, lane)
-                        overflows += not abs(bar[0] + bar[1]) + abs(bar[2] + bar[3]) < INF
-                    for lane in range(count):
-                        bar = get(bars, k, lane)
-                        rows[lane, j, np.uint64(4 + k)] = bar[0] + bar[1]
-                        rows[lane, j, np.uint64(4 + size + k)] = bar[2] + bar[3]
+                        sides = get_lane(bars, k, lane)
+                        rows[lane, j, 4 + k], rows[lane, j, 4 + size + k] = sides[0], sides[1]
             for k in range(0, 0 if adjoint else size, 2):
-                tangent(graph, k, count, slopes, bars)
-                for lane in range(count):
-                    for j in range(len(outputs)):
-                        dot = get(bars, outputs[j], lane)
-                        for column in range(min(2, size - k)):
-                            rows[lane, j, 4 + k + column] = dot[column]
-                            rows[lane, j, 4 + size + k + column] = dot[2 + column]
-            for lane in range(count):
+                tangent(graph, k, slopes, bars)
                 for j in range(len(outputs)):
-                    value = get(values, outputs[j], lane)
-                    for field in range(4):
-                        rows[lane, j, field] = value[field]
+                    bar = get(bars, outputs[j])
+                    overflows |= in_any_lane(not abs((bar[0] + bar[1]) + (bar[2] + bar[3])) < INF)
+                    for lane in range(count):
+                        dot = get_lane(bars, outputs[j], lane)
+                        rows[lane, j, 4 + k], rows[lane, j, 4 + size + k] = dot[0], dot[2]
+                        if k + 1 < size:
+                            rows[lane, j, 5 + k], rows[lane, j, 5 + size + k] = dot[1], dot[3]
+            for j in range(len(outputs)):
+                for lane in range(count):
+                    row = rows[lane, j]
+                    row[0], row[1], row[2], row[3] = get_lane(values, outputs[j], lane)
                     if overflows:
-                        give_way(rows[lane, j])
+                        give_way(row)
 
         def relax_boxes(
             graph: Graph,
             adjoint: bool,
-            points: Floats,
-            lowers: Floats,
-            uppers: Floats,
-            rows: Any,
+            points: Flat,
+            lowers: Flat,
+            uppers: Flat,
+            rows: Floats,
             failures: Ints,
-        ) -> tuple[Floats, Floats]:
-            """Fill `rows` and `failures` for each box. Returns the last values and slopes."""
-            nodes = len(graph.code)
+            traced_values: Floats,
+            traced_slopes: Floats,
+        ) -> int:
+            """Fill `rows` and `failures` for each box, and return how many have failed."""
+            nodes, size = len(graph.code), graph.variables
             values, bars = np.empty(4 * lanes * nodes), np.empty(4 * lanes * nodes)
-            slopes = np.empty(4 * lanes * len(graph.operand))
-            for first in range(0, len(points), lanes):
-                end = min(first + lanes, len(points))
-                load(
-                    points[first:end],
-                    lowers[first:end],
-                    uppers[first:end],
-                    values,
-                    failures[first:end],
-                )
-                forward(
-                    graph, graph.variables, nodes, end - first, values, slopes, failures[first:end]
-                )
-                harvest(graph, adjoint, values, slopes, bars, rows[first:end])
-            return values, slopes
+            slopes, failed = np.empty(4 * lanes * len(graph.operand)), 0
+            for first in range(0, len(failures), lanes):
+                own, at = failures[first : first + lanes], size * first
+                load(size, points[at:], lowers[at:], uppers[at:], values, own)
+                forward(graph, size, nodes, values, slopes, own)
+                harvest(graph, adjoint, values, slopes, bars, rows[first : first + lanes])
+                for failure in own:
+                    failed += failure != FINE
+            copy_trace(values, traced_values)
+            copy_trace(slopes, traced_slopes)
+            return failed
 
         self.get, self.put, self.load, self.harvest = get, put, load, harvest
         self.forward: Callable[..., None] = forward
         self.reverse: Callable[..., None] = reverse
         self.kernel = Kernel(relax_boxes, f"operations-relax_boxes{lanes}")
+
+
+@portable
+def copy_trace(workspace: Floats, trace: Floats) -> None:
+    """A caller with one box may ask for its values and slopes. `NO_TRACE` has no room for any."""
+    for k in range(len(trace)):
+        trace[k] = workspace[k]
 
 
 SINGLE, BATCHED = Sweeps(1), Sweeps(LANES)

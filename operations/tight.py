@@ -18,12 +18,23 @@ from ..runtime.rules.arithmetic import intersection, scaled
 from ..runtime.rules.floats import EPS, INF
 from ..runtime.rules.planes import chain
 from .derivatives import Patterns, patterns
-from .graph import CONSTANT, LINEAR, UNIVARIATE, Floats, Graph, Ints, ListBuilder, Node, Operations
+from .graph import (
+    CONSTANT,
+    LINEAR,
+    UNIVARIATE,
+    Flat,
+    Floats,
+    Graph,
+    Ints,
+    ListBuilder,
+    Node,
+    Operations,
+)
 from .intervals import JOINT_DIV, JOINT_MUL, SELECT
 from .kernels import Kernel
-from .relaxing import DIV, MUL, SINGLE
+from .relaxing import DIV, FINE, MUL, SINGLE, copy_trace
 from .simplifying import ONE, Collector, Terms, grouped, sum_of
-from .univariate import HULL_SIZE, Univariates, build_hulls, relax_univariate, workspace
+from .univariate import HULL_SIZE, Univariates, build_hulls, relax_univariate
 
 #: Only values of at most this many variables are narrowed, which keeps the cost linear.
 NARROWED_WIDTH = 32
@@ -151,17 +162,17 @@ def _narrow(
         a = graph.operand[edge]
         linear = graph.code[k] == LINEAR
         local = (
-            scaled((0.0, 0.0, 0.0, 0.0), graph.weight[edge])[1] if linear else _get(slopes, edge, 0)
+            scaled((0.0, 0.0, 0.0, 0.0), graph.weight[edge])[1] if linear else _get(slopes, edge)
         )
         for entry in range(start[a], start[a + 1]):
             dense[variable[entry], 0] += local[0] * dots[entry, 0] + local[1] * dots[entry, 1]
             dense[variable[entry], 1] += local[2] * dots[entry, 0] + local[3] * dots[entry, 1]
-    value = _get(values, k, 0)
+    value = _get(values, k)
     for side in range(2):
         reach, sign = 0.0, 2.0 * side - 1.0
         for entry in range(start[k], start[k + 1]):
             dots[entry, side], dense[variable[entry], side] = dense[variable[entry], side], 0.0
-            x = _get(values, variable[entry], 0)
+            x = _get(values, variable[entry])
             reach += (
                 abs(dots[entry, side]) * max(x[1] - x[2], x[2] - x[0]) if dots[entry, side] else 0.0
             )
@@ -175,40 +186,43 @@ def _relax_tightly(
     univariates: Univariates,
     sparsity: Patterns,
     adjoint: bool,
-    points: Floats,
-    lowers: Floats,
-    uppers: Floats,
-    rows: Any,
+    points: Flat,
+    lowers: Flat,
+    uppers: Flat,
+    rows: Floats,
     failures: Ints,
-) -> tuple[Floats, Floats]:
+    traced_values: Floats,
+    traced_slopes: Floats,
+) -> int:
+    """As the kernel of `relaxing`."""
     nodes, size = len(graph.code), graph.variables
     values, bars, slopes = (
         np.empty(4 * nodes),
         np.empty(4 * nodes),
         np.empty(4 * len(graph.operand)),
     )
-    hulls = np.empty((np.sum(graph.code == UNIVARIATE), 2, HULL_SIZE, 2))
+    count = failed = 0
+    for code in graph.code:
+        count += code == UNIVARIATE
+    hulls = np.empty((count, 2, HULL_SIZE, 2))
     dots, dense, limits = (
         np.ones((len(sparsity.variable), 2)),
         np.zeros((size, 2)),
         np.empty((nodes, 2)),
     )
-    work, centre, affine = workspace(nodes), np.empty((1, size)), graph.code < 0
+    work, centre, affine = np.empty((3, nodes, 2)), np.empty(size), np.ones(nodes, np.int64)
     for k in range(size, nodes):
         for edge in range(graph.start[k], graph.start[k + 1]):
-            affine[k] &= graph.code[k] == LINEAR and affine[graph.operand[edge]]
-    for box in range(len(points)):
-        lower, upper, failure = (
-            lowers[box : box + 1],
-            uppers[box : box + 1],
-            failures[box : box + 1],
-        )
+            affine[k] &= graph.code[k] == LINEAR and affine[graph.operand[edge]] > 0
+    for box in range(len(failures)):
+        lower, upper, failure = lowers[size * box :], uppers[size * box :], failures[box : box + 1]
         for k in range(size):
-            middle = 0.5 * lower[0, k] + 0.5 * upper[0, k]
-            centre[0, k] = middle if abs(middle) < INF else max(lower[0, k], min(upper[0, k], 0.0))
-        for at_centre in (True, False):
+            middle = 0.5 * lower[k] + 0.5 * upper[k]
+            centre[k] = middle if abs(middle) < INF else max(lower[k], min(upper[k], 0.0))
+        for trip in range(2):
+            at_centre = trip == 0
             _load(
-                centre if at_centre else points[box : box + 1].copy(), lower, upper, values, failure
+                size, centre if at_centre else points[size * box :], lower, upper, values, failure
             )
             univariate = 0
             for k in range(size, nodes):
@@ -217,27 +231,30 @@ def _relax_tightly(
                         graph.start[k],
                         univariates.node[univariates.start[k] : univariates.start[k + 1]],
                     )
-                    x = _get(values, members[0], 0)
+                    x = _get(values, members[0])
                     if at_centre:
                         build_hulls(graph, members, x[0], x[1], hulls[univariate], work)
                     own, by_base = relax_univariate(
-                        graph, members, x, affine[members[0]], hulls[univariate], work
+                        graph, members, x, affine[members[0]] > 0, hulls[univariate], work
                     )
-                    value, by_root, by_own = intersection(_get(values, members[-1], 0), own, 0.0)
-                    _put(values, k, 0, value)
-                    _put(slopes, edge, 0, by_root)
-                    _put(slopes, edge + 1, 0, chain(by_own, by_base))
+                    value, by_root, by_own = intersection(_get(values, members[-1]), own, 0.0)
+                    _put(values, k, value)
+                    _put(slopes, edge, by_root)
+                    _put(slopes, edge + 1, chain(by_own, by_base))
                     univariate += 1
                 else:
-                    _forward(graph, k, k + 1, 1, values, slopes, failure)
+                    _forward(graph, k, k + 1, values, slopes, failure)
                 if at_centre:
                     _narrow(graph, sparsity, k, values, slopes, dots, dense, limits)
                 # A convex cv lies above its own subtangent, so the planes need no new cut.
-                low, high, cv, cc = _get(values, k, 0)
+                low, high, cv, cc = _get(values, k)
                 if limits[k, 0] <= limits[k, 1]:
-                    _put(values, k, 0, (max(low, limits[k, 0]), min(high, limits[k, 1]), cv, cc))
+                    _put(values, k, (max(low, limits[k, 0]), min(high, limits[k, 1]), cv, cc))
         _harvest(graph, adjoint, values, slopes, bars, rows[box : box + 1])
-    return values, slopes
+        failed += failure[0] != FINE
+    copy_trace(values, traced_values)
+    copy_trace(slopes, traced_slopes)
+    return failed
 
 
 TIGHT = Kernel(_relax_tightly, "operations-relax_tightly")

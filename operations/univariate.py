@@ -9,8 +9,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
-
 from ..runtime.markers import portable, portable_inline
 from ..runtime.rules.envelopes import Line, compose
 from ..runtime.rules.floats import EPS, INF, larger, smaller
@@ -56,28 +54,28 @@ def _value_and_slope(
     graph: Graph, nodes: Ints, t: float, work: Floats
 ) -> tuple[float, float, float]:
     """The function and its derivative at a point, and the largest number met on the way."""
-    values, slopes = work[0, :, 0], work[1, :, 0]
-    values[nodes[0]], slopes[nodes[0]], size = t, 1.0, 0.0
+    jets = work[0]
+    jets[nodes[0], 0], jets[nodes[0], 1], size = t, 1.0, 0.0
     for k in nodes[1:]:
         code, value, slope = graph.code[k], graph.parameter[k], 0.0
         if code in (CONSTANT, LINEAR):
             for edge in range(graph.start[k], graph.start[k + 1]):
-                term = graph.weight[edge] * values[graph.operand[edge]]
+                term = graph.weight[edge] * jets[graph.operand[edge], 0]
                 value, slope = (
                     value + term,
-                    slope + graph.weight[edge] * slopes[graph.operand[edge]],
+                    slope + graph.weight[edge] * jets[graph.operand[edge], 1],
                 )
                 size = larger(abs(term), size) if k == nodes[-1] else size
         else:
             a, b, _ = operands_of(graph, k)
             if graph.start[k + 1] - graph.start[k] == 1:
-                value, slope, _ = unary_jet(code, values[a], value)
-                slope *= slopes[a]
+                value, slope, _ = unary_jet(code, jets[a, 0], value)
+                slope *= jets[a, 1]
             else:
-                jet = binary_jet(code, values[a], values[b], value)
-                value, slope = jet[0], jet[1] * slopes[a] + jet[2] * slopes[b]
-        values[k], slopes[k] = value, slope
-    return values[nodes[-1]], slopes[nodes[-1]], larger(size, abs(values[nodes[-1]]))
+                jet = binary_jet(code, jets[a, 0], jets[b, 0], value)
+                value, slope = jet[0], jet[1] * jets[a, 1] + jet[2] * jets[b, 1]
+        jets[k, 0], jets[k, 1] = value, slope
+    return jets[nodes[-1], 0], jets[nodes[-1], 1], larger(size, abs(jets[nodes[-1], 0]))
 
 
 @portable
@@ -230,8 +228,3 @@ def relax_univariate(
     least, below = _support(graph, nodes, x, 1.0, hulls[0], work)
     most, above = _support(graph, nodes, x, -1.0, hulls[1], work)
     return compose(x, least, most, below, above)
-
-
-@portable_inline
-def workspace(nodes: int) -> Floats:
-    return np.empty((3, nodes, 2))

@@ -141,13 +141,14 @@ def _subtangent_bound(
 @portable
 def _choose_variable(bounds: Floats, bars: Floats, scale: Floats, by_slope: bool) -> int:
     """The variable whose width spreads the objective most, or else the relatively widest."""
-    chosen, most = NO_SPLIT, (-1.0, -1.0)
+    chosen, most, widest = NO_SPLIT, -1.0, -1.0
     for k in range(len(scale)):
         width, slope = bounds[k, 1] - bounds[k, 0], max(-bars[k, 0], bars[k, 1])
         spread = width * slope if by_slope and slope > 0.0 else 0.0
         relative = width / scale[k] if width < INF else 1e300 / (1.0 + abs(centre(*at(bounds, k))))
-        if can_split(bounds[k, 0], bounds[k, 1]) and (spread, relative) > most:
-            chosen, most = k, (spread, relative)
+        is_better = spread > most or (spread == most and relative > widest)
+        if is_better and can_split(bounds[k, 0], bounds[k, 1]):
+            chosen, most, widest = k, spread, relative
     return chosen
 
 
@@ -177,8 +178,10 @@ def _decide_split(
     borders: Ints,
     verdict: Floats,
 ) -> None:
-    size = len(scale)
-    row = _choose_variable(bounds, bars, scale, not borders[:size].any())
+    size, by_slope = len(scale), True
+    for is_border in borders[:size]:
+        by_slope &= not is_border
+    row = _choose_variable(bounds, bars, scale, by_slope)
     is_thin = row == NO_SPLIT or bounds[row, 1] - bounds[row, 0] < 1e-6 * scale[row]
     jump = _choose_jump(
         size, rows, node, bounds, bars, borders, len(rows) if is_thin else _FEW_JUMPS
@@ -239,8 +242,8 @@ def _bound_boxes(
             if trip == 2 or not _move_to_faces(piece, bounds, bars, borders):
                 break
         bound = max(bound, bounds[objective, 0])
-        for is_optimal in (True, False):
-            drop = _centre_for_form(bounds, bars, is_integer, is_optimal, x)
+        for trip in range(2):
+            drop = _centre_for_form(bounds, bars, is_integer, trip == 0, x)
             is_fine = evaluate(graph, x, values, slopes, second) == FINE
             if is_fine and -INF < values[objective] < found_value:
                 found_value = values[objective]
@@ -253,13 +256,13 @@ def _bound_boxes(
                 bound = max(bound, value + drop - 16.0 * EPS * (abs(value) - drop))
         # At the middle, then as near as the box allows to the best point, where a convex
         # objective's subtangent is exact.
-        for near_best in (False, True):
+        for near_best in range(2):
             if bound >= best:
                 break
             for k in range(size):
                 x[k] = min(max(best_x[k] if near_best else x[k], bounds[k, 0]), bounds[k, 1])
-                _put(values, k, 0, (bounds[k, 0], bounds[k, 1], x[k], x[k]))
-            _forward(piece, size, length, 1, values, slopes, failures)
+                _put(values, k, (bounds[k, 0], bounds[k, 1], x[k], x[k]))
+            _forward(piece, size, length, values, slopes, failures)
             _harvest(piece, adjoint, values, slopes, adjoints, plane)
             least = _subtangent_bound(piece, plane[0, 0], x, bounds, is_integer, best)
             bound = least if least > bound else bound
@@ -301,9 +304,6 @@ class BoxBounder:
         jumps = np.tile([-INF, INF], (len(self.rows) - self.model.size, 1))
         return np.concatenate([self.model.box, jumps])[None]
 
-    def warm_up(self, best: Best) -> None:
-        self.process(self.root(), np.full(1, -INF), best)
-
     def process(self, nodes: Floats, bounds: Floats, best: Best) -> Outcome:
         model, found = self.model, np.empty(self.model.size)
         verdicts = np.zeros((len(nodes), 3))
@@ -317,7 +317,8 @@ class BoxBounder:
             self.scale,
             self.settings.adjoint,
         )
-        better = BOUND_BOXES.compiled(*fixed, best.value, near, nodes, verdicts, found)
+        run = BOUND_BOXES.on("auto", 10 * len(nodes) * len(model.graph.code))
+        better = run(*fixed, best.value, near, nodes, verdicts, found)
         return outcome(
             nodes,
             verdicts,

@@ -49,13 +49,14 @@ def _scores(
     bounds: Floats,
     scale: Floats,
     direct: Ints,
-) -> Floats:
+    scores: Floats,
+) -> None:
     """Each error, weighted by its rows' duals, flows down to the nodes that may be split.
 
     Without duals, every operation counts as violated by the width of its range.
     """
     nodes = len(graph.code)
-    weights, scores = np.zeros(nodes), np.zeros(nodes)
+    weights, scores[:] = np.zeros(nodes), 0.0
     for row in range(len(duals)):
         weights[rows.owner[row]] += abs(duals[row])
     for k in range(nodes - 1, graph.variables - 1, -1):
@@ -82,7 +83,6 @@ def _scores(
                 total += 0.0 if sharing else share
     for k in range(nodes):
         scores[k] *= np.sqrt(_relative_width(bounds, scale, k))
-    return scores
 
 
 SCORES = Kernel(_scores, "solver-scores")

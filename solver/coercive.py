@@ -47,7 +47,7 @@ def _expanded(source: Operations, box: Floats) -> Polynomial:
     """The objective as a polynomial in the unbounded variables, with ranges for coefficients."""
     ranges = np.empty((len(source.nodes), 2))
     ranges[: len(box)] = box
-    ENCLOSE.compiled(source.graph, ranges, np.empty((0, 0, 2)))
+    ENCLOSE(source.graph, ranges, np.empty((0, 0, 2)))
     found: list[Polynomial] = []
     for k, (node, (low, high)) in enumerate(zip(source.nodes, ranges.tolist())):
         parts = [found[j] for j in node.operands]

@@ -10,10 +10,16 @@ import time
 from collections.abc import Callable, Iterator
 
 from ..operations.graph import WHILE_BUILDING, Floats
+from ..operations.kernels import WARM_UP
 
 #: (best point, its value, the bound) -> whether to stop
 Observer = Callable[[Floats | None, float, float], bool]
 _REPORT_SECONDS = 0.1
+
+
+def _clock() -> float:
+    """It stands still while a process waits for its kernels, which it does only once."""
+    return time.perf_counter() - WARM_UP.seconds
 
 
 class _OutOfTime(Exception):
@@ -27,7 +33,7 @@ class Control:
         node_limit: float = math.inf,
         observer: Observer | None = None,
     ) -> None:
-        self.started, self.seconds = time.perf_counter(), seconds
+        self.started, self.seconds = _clock(), seconds
         self.node_limit, self.observer = node_limit, observer
         self.nodes = 0
         self.interrupted = False
@@ -36,10 +42,10 @@ class Control:
         self._reported = -math.inf, math.inf
 
     def restart_clock(self) -> None:
-        self.started = time.perf_counter()
+        self.started = _clock()
 
     def elapsed(self) -> float:
-        return time.perf_counter() - self.started
+        return _clock() - self.started
 
     def seconds_left(self) -> float:
         return 0.0 if self.interrupted else self.seconds - self.elapsed()

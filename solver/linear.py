@@ -74,13 +74,6 @@ class LinearBounder:
         node[0, :-1, :2], node[0, -1] = self.model.bounds, (NO_SPLIT, 0.0, 0.0)
         return node
 
-    def warm_up(self, best: Best) -> None:
-        """Run each kernel once."""
-        ranges = self.model.bounds.copy()
-        self._use_best(best, ranges)
-        self._relaxed(ranges, INF, INF, True)
-        self._branch(ranges, None, np.zeros(0))
-
     def process(self, nodes: Floats, bounds: Floats, best: Best) -> Outcome:
         model = self.model
         # Ranges may be infinite, and a worker thread does not inherit the search's error state.
@@ -96,7 +89,7 @@ class LinearBounder:
         """Use the best point for bounds and planes. Returns its value and the cutoff."""
         if best.x is not None and best.x is not self._best_x:
             self._best_x, values = best.x, np.empty(len(self.hints))
-            NODE_VALUES.compiled(self.model.graph, best.x, values)
+            NODE_VALUES(self.model.graph, best.x, values)
             self.hints[:, 1] = values
         ranges[self.model.objective, 1] = min(ranges[self.model.objective, 1], best.value)
         return best.value, self.settings.cutoff(best.value)
@@ -165,12 +158,12 @@ class LinearBounder:
         """Propagate, solve the LP with rounds of cuts, and narrow the ranges by its duals."""
         model, programme = self.model, self.programme
         programme.solution = None
-        if PROPAGATE.compiled(model.graph, ranges, model.is_integer, 20 if is_root else 6) == EMPTY:
+        if PROPAGATE(model.graph, ranges, model.is_integer, 20 if is_root else 6) == EMPTY:
             return INF
         bound = float(ranges[model.objective, 0])
         if bound >= cutoff:
             return bound
-        BUILD_ROWS.compiled(model.graph, self.counts, self.is_column, ranges, self.hints, self.rows)
+        BUILD_ROWS(model.graph, self.counts, self.is_column, ranges, self.hints, self.rows)
         programme.load(ranges, model.objective)
         proved, kept = -INF, None
         for turn in range(_ROOT_CUT_ROUNDS if is_root else _CUT_ROUNDS):
@@ -182,11 +175,11 @@ class LinearBounder:
             if programme.solution is None or bound >= cutoff:
                 break
             kept = programme.solution, programme.duals
-            NARROW_BY_DUALS.compiled(ranges, programme.reduced, best - proved)
+            NARROW_BY_DUALS(ranges, programme.reduced, best - proved)
             gap = cutoff - proved if cutoff < INF else 1.0 + abs(proved)
             if proved - last < (0.002 if is_root else 0.1) * gap and (turn > 3 or not is_root):
                 break
-            SEPARATE.compiled(model.graph, ranges, programme.solution, self.rows)
+            SEPARATE(model.graph, ranges, programme.solution, self.rows)
             if not programme.add_new_rows():
                 break
         if kept:
@@ -222,7 +215,7 @@ class LinearBounder:
                 return False
             ranges[k, side] = sign * max(proved, sign * ranges[k, side])
             solution = programme.solution
-        return bool(PROPAGATE.compiled(model.graph, ranges, model.is_integer, 10) != EMPTY)
+        return bool(PROPAGATE(model.graph, ranges, model.is_integer, 10) != EMPTY)
 
     def _fractional(self, solution: Floats) -> Ints:
         x = solution[: self.model.size]
@@ -240,13 +233,13 @@ class LinearBounder:
         if len(fractional):
             k = self.costs.best(fractional, solution[fractional] % 1.0)
             return k, np.floor(solution[k]) + 0.5, True
-        scores = SCORES.compiled(
-            model.graph, self.rows, duals, solution, ranges, self.scale, self.direct
-        )
-        if not scores.max(initial=0.0) > 1e-14:
-            scores = SCORES.compiled(
-                model.graph, self.rows, duals[:0], solution, ranges, self.scale, self.direct
+        scores = np.empty(len(ranges))
+        for weights in (duals, duals[:0]):
+            SCORES(
+                model.graph, self.rows, weights, solution, ranges, self.scale, self.direct, scores
             )
+            if scores.max(initial=0.0) > 1e-14:
+                break
         if not scores.max(initial=0.0) > 0.0:  # Only integers can still make a difference.
             scores = (
                 model.integer

@@ -110,7 +110,7 @@ class Model:
         self.bounds[: self.size] = box
         np.maximum.at(self.bounds[:, 0], self.graph.outputs[1:], ranges[:, 0])
         np.minimum.at(self.bounds[:, 1], self.graph.outputs[1:], ranges[:, 1])
-        self.feasible = PROPAGATE.compiled(self.graph, self.bounds, self.is_integer, 50) != EMPTY
+        self.feasible = PROPAGATE(self.graph, self.bounds, self.is_integer, 50) != EMPTY
         self.box = self.bounds[: self.size]
 
     def evaluate(self, x: Floats, derivatives: bool) -> tuple[Floats, Floats]:
@@ -120,7 +120,7 @@ class Model:
             np.empty(len(graph.code)),
             np.empty((len(graph.outputs) * derivatives, self.size)),
         )
-        defined = JACOBIAN.compiled(graph, self.funnels, x, values, rows) == FINE
+        defined = JACOBIAN(graph, self.funnels, x, values, rows) == FINE
         # Python's floats raise where a power overflows.
         if not derivatives and np.isinf(values).any():
             bases = values[graph.operand[graph.start[self._powers]]]

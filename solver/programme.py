@@ -60,7 +60,7 @@ class Programme:
         lower = bounds[:, 0].copy()
         if objective in rows.owner[:count]:
             lower[objective] = -np.inf  # At its own bound, all duals would be 0 and say nothing.
-        SCALE_ROWS.compiled(rows, 0, self._scaled)
+        SCALE_ROWS(rows, 0, self._scaled)
         status = self.highs.passModel(
             len(bounds),
             count,
@@ -93,7 +93,7 @@ class Programme:
                 (rows.start[first:count] - start).astype(np.int32),
                 rows.column[start:end].astype(np.int32),
             )
-            SCALE_ROWS.compiled(rows, first, self._scaled)
+            SCALE_ROWS(rows, first, self._scaled)
             new = slice(first, count)
             status = self.highs.addRows(
                 count - first,
@@ -140,6 +140,4 @@ class Programme:
         return -np.inf
 
     def _bound(self, duals: Floats, cost: float) -> float:
-        return float(
-            SAFE_BOUND.compiled(self.rows, duals, self.column, cost, self.bounds, self.reduced)
-        )
+        return float(SAFE_BOUND(self.rows, duals, self.column, cost, self.bounds, self.reduced))

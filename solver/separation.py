@@ -66,7 +66,7 @@ class Separation:
         self.ranges = np.zeros((len(source.nodes), 2))
         self.ranges[: model.size] = model.box
         slopes = np.empty((1, len(source.nodes), 2))
-        ENCLOSE.compiled(source.graph, self.ranges, slopes)
+        ENCLOSE(source.graph, self.ranges, slopes)
         limited = [k for k, node in enumerate(source.nodes) if node.has_domain]
         defined = not any(may_be_undefined(source.graph, k, self.ranges) for k in limited)
         checks = any(not uses[k] for k in range(model.size, len(uses)))

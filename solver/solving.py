@@ -9,16 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from ..operations.graph import Floats, ListBuilder, Operations
+from ..operations.graph import Floats, Operations
 from ..operations.problem import Problem
-from ..operations.relaxing import MUL
 from ..runtime.rules.floats import EPS
 from .cluster import run_on_cluster
 from .coercive import coercive_box
 from .control import Control
 from .model import Best, Judge, Model, Settings
 from .search import Answer, Search
-from .separation import Separation, solve_separated
+from .separation import solve_separated
 
 #: After this many boxes, a problem with no constraints tries linear relaxations for a while.
 _BOX_NODES, _TRIAL_NODES = 20_000, 300
@@ -128,31 +127,3 @@ class Solver:
         if gap < 0.5 * own_gap:
             self._run(other)
         search.floor = other.bound()
-
-
-def _small_model() -> Model:
-    builder = ListBuilder(2)
-    product = builder.rule(MUL, [0, 1])
-    objective = builder.finish([builder.linear([(product, 1.0), (0, 0.3)])])
-    return Model(objective, np.array([[-1.0, 1.0], [-2.0, 1.0]]), _NO_ROWS, np.zeros(2, bool))
-
-
-def _warm_up(linear: bool) -> None:
-    search = Search(_small_model(), Settings(), Control(), linear)
-    search.best.offer(np.zeros(2))
-    search.bounders[0].warm_up(search.best)
-
-
-_PREPARATIONS: list[Callable[[], object]] = [
-    lambda: _warm_up(True),
-    lambda: _warm_up(False),
-    lambda: Separation(_small_model(), Control(), Search.run),
-    _small_model,
-]
-
-
-def prepare(control: Control) -> None:
-    """Load or compile every kernel on a small problem, so that none does so on a solve's clock."""
-    while (left := _PREPARATIONS[-1:]) and not control.interrupted:
-        left[0]()
-        _PREPARATIONS[:] = [step for step in _PREPARATIONS if step is not left[0]]

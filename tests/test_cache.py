@@ -7,7 +7,8 @@ import threading
 
 import pytest
 
-from subtangent.backends.compiled.jit import compiling
+from subtangent.backends.native.notice import compiling
+from subtangent.runtime import cache
 
 SCRIPT = """
     import sys, subtangent, model
@@ -41,15 +42,15 @@ def test_a_checkpointed_loop_is_cached_too(folder):
 @pytest.mark.slow
 def test_four_processes_fill_one_empty_cache(folder):
     folder.write("model.py", "def f(x):\n    return x + x\n")
-    script, cache = folder.write("script.py", SCRIPT), folder.path / "cache"
+    script, place = folder.write("script.py", SCRIPT), folder.path / "cache"
 
     def run(_=None):
-        return folder.run(sys.executable, str(script), SUBTANGENT_CACHE=str(cache)).stdout.split()
+        return folder.run(sys.executable, str(script), SUBTANGENT_CACHE=str(place)).stdout.split()
 
     with concurrent.futures.ThreadPoolExecutor(4) as pool:
         assert [printed[0] for printed in pool.map(run, range(4))] == ["2.0"] * 4
     assert run() == ["2.0", "0"]
-    for damaged in cache.glob("*/model-*/*"):
+    for damaged in place.glob("*/model-*/*"):
         damaged.write_bytes(damaged.read_bytes()[:-9])
     assert run() == ["2.0", "1"]
 
@@ -79,3 +80,47 @@ def test_a_long_compile_says_so_only_on_a_terminal(terminal, capsys, monkeypatch
             if isinstance(timer, threading.Timer):
                 timer.join()
     assert ("compiling a model" in capsys.readouterr().err) == terminal
+
+
+SOLVE = """
+    import sys, numpy as np, subtangent
+    result = subtangent.minimize(lambda z: np.exp(z[0]) * z[0] * z[1], [(-1, 1), (-2, 2)])
+    print(result.status, *sorted({"libcst", "numba"} & set(sys.modules)))
+"""
+
+
+def test_a_solve_needs_no_numba_and_a_second_no_parser(folder):
+    own = {"SUBTANGENT_CACHE": str(folder.path / "cache")}
+    assert folder.python(SOLVE, **own) == "optimal libcst\n"
+    assert folder.python(SOLVE, **own) == "optimal\n"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_writable", [True, False])
+def test_processes_compile_the_same_kernels_at_once(folder, is_writable):
+    script = folder.write(
+        "script.py",
+        """
+        import numpy as np, subtangent
+        print(subtangent.relax(lambda x: x[0] * x[1]).batch(np.ones((100_000, 2)), 0, 2).cc[-1])
+        """,
+    )
+    place = str(folder.path / "cache") if is_writable else os.devnull
+    with concurrent.futures.ThreadPoolExecutor(3) as pool:
+        runs = pool.map(
+            lambda _: folder.run(sys.executable, script, SUBTANGENT_CACHE=place), range(4)
+        )
+        assert [run.stdout for run in runs] == ["2.0\n"] * 4
+
+
+def test_the_cache_drops_what_has_gone_unused_and_nothing_else(folder, monkeypatch):
+    monkeypatch.setenv("SUBTANGENT_CACHE", str(folder.path))
+    monkeypatch.setattr(cache, "MOST_BYTES", 3500)
+    monkeypatch.setattr(cache, "_room", 0)
+    theirs, key = folder.write("notes/of/mine.txt", "x" * 9000), cache.digest("any")
+    for age, name in enumerate("abc"):
+        cache.save(name, key, bytes(1000))
+        os.utime(next(folder.path.glob(f"*/{name}/{key}")), (age, age))
+    assert cache.load("a", key)
+    cache.save("d", key, bytes(1000))
+    assert [name for name in "abcd" if cache.holds(name)] == ["a", "c", "d"] and theirs.exists()

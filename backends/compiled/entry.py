@@ -10,14 +10,14 @@ import numba
 import numpy as np
 from numba import types
 
-from ...runtime import checkpoints
+from ...runtime import cache, checkpoints
 from ...runtime.errors import BackendError, NeedsCells, UnsupportedCode
 from ...runtime.places import quoted_place
 from ...runtime.program import Program, Sweeps
 from ...runtime.registers import memory
 from ...runtime.rules.registry import failure_error
 from ...runtime.tapes import Floats, Shape
-from . import cache, harvest, state
+from . import harvest, state
 from .cells.tape import WIDTHS
 from .jit import cached, compiling
 from .memory import load_int

@@ -4,22 +4,19 @@ from __future__ import annotations
 
 import contextlib
 import re
-import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from types import FunctionType
 from typing import Any, NoReturn, TypeAlias
 
 import numba
-from llvmlite import ir
 from numba import extending, types
 
-from ...runtime.collection import without_collection
 from ...runtime.markers import MARKED, Function, Way
+from ..native import notice
 from . import numba_private, rule_calls
 from .numba_private import Dispatcher
-from .translation import PRIMITIVES, export, imported
 
 Type: TypeAlias = types.Type
 #: What an overload chooses for some types: the function to compile, or None if it has none.
@@ -111,38 +108,8 @@ def core(function: Callable[..., Any], variant: str = "") -> Dispatcher:
     return cached(function, name, no_cpython_wrapper=True, pipeline_class=numba_private.Core)
 
 
-#: A function as Python runs it, the one to translate in its place, and example arguments.
-Shared = tuple[Callable[..., Any], Callable[..., Any], tuple[Any, ...]]
-
-
-def share(name: str, functions: Sequence[Shared]) -> None:
-    """Load one copy of some translated functions, which compiled code then calls by symbol."""
-    symbols = [f"subtangent_{name}_{k}" for k in range(len(functions))]
-
-    def fill(module: ir.Module) -> None:
-        for symbol, (_, body, example) in zip(symbols, functions):
-            export(module, symbol, body, example)
-
-    with _registering:
-        for symbol, (function, _, example) in zip(symbols, functions):
-            if function not in PRIMITIVES:
-                PRIMITIVES[function] = imported(symbol, function(*example))
-                rule_calls.declare(function)
-    numba_private.load_library(name, fill)
-
-
 @contextlib.contextmanager
 def compiling(what: str) -> Iterator[None]:
-    """Say so on a terminal if this takes more than a second."""
-    timer = None
-    if sys.stderr is not None and sys.stderr.isatty():
-        message = f"subtangent: compiling {what}; the result is cached"
-        timer = threading.Timer(1.0, print, [message], {"file": sys.stderr})
-        timer.start()
-    try:
-        with without_collection(), warnings.catch_warnings():
-            warnings.simplefilter("ignore", numba.NumbaWarning)
-            yield
-    finally:
-        if timer:
-            timer.cancel()
+    with notice.compiling(what), warnings.catch_warnings():
+        warnings.simplefilter("ignore", numba.NumbaWarning)
+        yield

@@ -11,9 +11,10 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 
+from ..native.library import PRIMITIVES
+from ..native.trees import BIT, DOUBLE, WORD
 from .jit import Type, intrinsic
 from .numba_private import Context, Signature
-from .translation import BIT, DOUBLE, PRIMITIVES, WORD
 
 #: What an intrinsic gives for some types: its signature, and the function that emits its IR.
 Typed = tuple[Signature, Callable[..., Any]] | None

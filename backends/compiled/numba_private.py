@@ -15,14 +15,12 @@ from llvmlite import binding, ir
 from numba.core import codegen, compiler, serialize
 from numba.core.base import BaseContext as Context
 from numba.core.caching import NullCache
-from numba.core.compiler_lock import global_compiler_lock
 from numba.core.imputils import lower_constant
-from numba.core.registry import cpu_target
 from numba.core.typeconv import Conversion
 from numba.core.typing import Signature
 from numba.cpython.listobj import ListInstance
 
-from . import cache
+from ...runtime import cache
 
 __all__ = ["Context", "Conversion", "Signature", "lower_constant"]
 
@@ -211,25 +209,3 @@ def list_item(
     item = ListInstance(context, builder, signature.args[0], given[0]).getitem(given[1])
     context.nrt.incref(builder, signature.return_type, item)
     return item
-
-
-_libraries: dict[str, codegen.CodeLibrary] = {}
-
-
-def load_library(name: str, fill: Callable[[ir.Module], None]) -> None:
-    """Give this process the functions that `fill` writes, from the disk if they are there."""
-    with global_compiler_lock:
-        if name in _libraries:
-            return
-        generator = cpu_target.target_context.codegen()
-        variant = cache.digest(generator.magic_tuple(), numba.__version__)
-        if data := cache.load(name, variant):
-            _libraries[name] = generator.unserialize_library(pickle.loads(data))
-            return
-        library = generator.create_library(name)
-        library.enable_object_caching()
-        fill(module := library.create_ir_module(name))
-        library.add_ir_module(module)
-        library.finalize()
-        cache.save(name, variant, pickle.dumps(library.serialize_using_object_code()))
-        _libraries[name] = library

@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-import ctypes
 import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
 
-import llvmlite.binding
 from llvmlite import ir
 from numba import types
 from numba.extending import lower_builtin, type_callable
 
-from ...runtime.rules import user
-from ...runtime.rules.floats import NAN
-from . import translation
+from ..native import translation
+from ..native.trees import BIT, DOUBLE, WORD, Tree
 from .numba_private import Context, Signature
-from .translation import BIT, DOUBLE, PRIMITIVES, WORD, Tree, mapped
 
 
 def _plain(kind: types.Type) -> Any:
@@ -95,32 +91,3 @@ def declare(function: Callable[..., Any]) -> None:
 
     type_callable(function)(lambda context: typer)
     lower_builtin(function, types.VarArg(types.Any))(emit)
-
-
-def _call_back(x: float, index: float, part: int) -> float:
-    """One number of a user's elemental: of its jet at x, or after those of its shape."""
-    try:
-        declared = user.DECLARED[int(index)]
-        return declared.jet(x)[part] if part < 3 else declared.shape[part - 3]
-    except Exception:
-        return NAN  # Rules turn NaN into the loosest bound.
-
-
-_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double, ctypes.c_double, ctypes.c_int64)(
-    _call_back
-)
-_SYMBOL = "subtangent_declared_elemental"
-llvmlite.binding.add_symbol(_SYMBOL, ctypes.cast(_CALLBACK, ctypes.c_void_p).value)
-
-
-def _declared(parts: range) -> Any:
-    ask = translation.external(_SYMBOL, DOUBLE, DOUBLE, WORD)
-    return lambda builder, x, *rest: mapped(
-        lambda k: ask(builder, x, rest[-1], WORD(k)), tuple(parts)
-    )
-
-
-PRIMITIVES[user.declared_jet] = _declared(range(3))
-PRIMITIVES[user.declared_shape] = _declared(range(3, 10))
-declare(user.declared_jet)
-declare(user.declared_shape)

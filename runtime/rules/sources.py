@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import builtins
 import functools
 import inspect
 import linecache
@@ -37,7 +38,7 @@ def source_of(function: Callable[..., Any]) -> Source:
     if others:
         raise SyntaxError(f"two lambdas on line {code.co_firstlineno} of {code.co_filename}")
     cells = (cell.cell_contents for cell in function.__closure__ or ())
-    outer = {"abs": abs, "bool": bool} | function.__globals__ | dict(zip(code.co_freevars, cells))
+    outer = vars(builtins) | function.__globals__ | dict(zip(code.co_freevars, cells))
     body: list[ast.stmt] = [ast.Return(node.body)] if isinstance(node, ast.Lambda) else node.body
     names = [part for part in ast.walk(node) if isinstance(part, ast.Name)]
     assigned = {name.id for name in names if isinstance(name.ctx, ast.Store)}
@@ -45,5 +46,5 @@ def source_of(function: Callable[..., Any]) -> Source:
 
 
 def member(owner: object, name: str) -> Any:
-    """Of a module, or of a shape, which a translation holds as a plain tuple."""
-    return owner[Shape._fields.index(name)] if isinstance(owner, tuple) else getattr(owner, name)
+    """Of a module or a named tuple. A shape may have become a plain tuple."""
+    return owner[Shape._fields.index(name)] if type(owner) is tuple else getattr(owner, name)

@@ -19,11 +19,11 @@ from numpy.typing import NDArray
 from ....runtime.cells.values import UNSET
 from ....runtime.registers.derivatives import DISCARD, Zero
 from ....runtime.tapes import Floats
+from ...native.trees import DOUBLE
 from ..jit import Type, intrinsic
 from ..memory import Typed
 from ..numba_private import Context, Conversion, Signature, lower_constant
 from ..state import DIRECTIONS, Adjoint, Real, mode_of
-from ..translation import DOUBLE
 
 SCALARS = (types.Number, types.Boolean)
 SEQUENCES = (types.List, types.BaseTuple)

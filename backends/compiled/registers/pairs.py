@@ -12,10 +12,10 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 
+from ...native.trees import DOUBLE, WORD
 from ..jit import Type, intrinsic
 from ..memory import Typed, emitting, pointer
 from ..numba_private import Context
-from ..translation import DOUBLE, WORD
 from .kinds import PairsType
 
 #: A derivative as compiled code has it.
