@@ -71,7 +71,7 @@ def rows():
             json.loads(
                 in_new_process(sys.executable, __file__, "measure", env=os.environ | path)[0]
             )
-            for path in ({}, {"PYTHONPATH": folder}) * 4
+            for path in ({}, {"PYTHONPATH": folder}) * 6
         ]
     for case in zip(*turns):
         names, times, results = zip(*case)

@@ -234,8 +234,8 @@ def in_process_rows(f, series):
         lambda: f.adjoint(*given),
         lambda: plain(given[0]),
         lambda: by_slices.adjoint(*given),
-        rounds=500,
-        seconds=0.003,
+        rounds=6000,
+        seconds=0.0007,
     )
     yield timed_row("adjoint, n = 2000, against `pymcpp`", adjoint, peer, 500)
     yield timed_row("the same, against the plain function in Numba", loop, floor, at_most=14)

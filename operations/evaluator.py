@@ -16,7 +16,7 @@ from .graph import Floats, Ints, Operations
 from .intervals import ENCLOSE
 from .kernels import Kernel, cores, in_parallel
 from .narrowing import EMPTY, PROPAGATE
-from .relaxing import BATCHED, FINE, LANES, NO_TRACE, SINGLE
+from .relaxing import BATCHED, FINE, LANES, SINGLE, workspace
 from .simplifying import collected
 from .tight import TIGHT, Tight, tightened
 
@@ -24,14 +24,18 @@ from .tight import TIGHT, Tight, tightened
 _WORK_PER_THREAD = 100_000
 #: A longer list would need a workspace of over 200 MB to run many lanes.
 _LONGEST_BATCHED, _FEWEST_BATCHED = 100_000, 4
+#: in nodes times lanes: some 50 MB
+_LARGEST_KEPT = 400_000
 
 
 class Evaluator:
-    """Each call makes its own workspace, so threads can share an evaluator."""
+    """Each call has a workspace of its own, so threads can share an evaluator."""
 
     def __init__(self, operations: Operations, tight: bool = False) -> None:
         self.operations, self.graph, self.is_tight = operations, operations.graph, tight
         self.size = len(self.graph.code) + len(self.graph.operand) // 4
+        #: By their lanes, workspaces that no call is using. New pages cost more than a sweep.
+        self._idle: dict[int, list[list[Floats]]] = {1: [], LANES: []}
 
     @cached_property
     def tight(self) -> Tight:
@@ -49,13 +53,25 @@ class Evaluator:
     def _collected(self) -> Operations:
         return collected(self.operations)
 
-    def kernel(self, count: int) -> tuple[Kernel, tuple[Any, ...]]:
-        """The one that relaxes so many boxes, and its first arguments."""
+    @property
+    def _relaxed(self) -> Operations:
+        return self.tight.operations if self.is_tight else self.operations
+
+    def _kernel(self, lanes: int) -> tuple[Kernel, tuple[Any, ...]]:
+        """It, and its first arguments."""
         if self.is_tight:
-            tight = self.tight
-            return TIGHT, (tight.operations.graph, tight.univariates, tight.patterns)
-        is_batched = count >= _FEWEST_BATCHED and self.size < _LONGEST_BATCHED
-        return (BATCHED if is_batched else SINGLE).kernel, (self.graph,)
+            return TIGHT, (self._relaxed.graph, self.tight.univariates, self.tight.patterns)
+        return (BATCHED if lanes > 1 else SINGLE).kernel, (self.graph,)
+
+    def _in_workspace(self, lanes: int, run: Callable[..., int], *arguments: Any) -> int:
+        try:
+            room = self._idle[lanes].pop()
+        except IndexError:
+            room = workspace(self._relaxed.graph, lanes)
+        failed = run(*arguments, *room)
+        if lanes * self.size < _LARGEST_KEPT:
+            self._idle[lanes].append(room)
+        return failed
 
     def relax(
         self,
@@ -67,29 +83,28 @@ class Evaluator:
         """A row for each box and output; and each box's failure, if any has one."""
         count, size = boxes[0].shape
         rows = np.empty((count, len(self.graph.outputs), 4 + 2 * size))
-        failures, (kernel, fixed) = np.empty(count, np.int64), self.kernel(count)
+        failures = np.empty(count, np.int64)
         work = count * (self.size + (30 * len(self.tight.univariates.node) if self.is_tight else 0))
-        if not kernel.is_compiled_on(backend, work):  # Python has no vectors.
-            run = self.kernel(1)[0].on(backend, work)
-            failed = run(*fixed, adjoint, *boxes, rows, failures, *NO_TRACE)
-        elif count < 2 * LANES or (parts := work // _WORK_PER_THREAD) < 2 or threads == 1:
-            failed = kernel.compiled(*fixed, adjoint, *boxes, rows, failures, *NO_TRACE)
+        is_batched = count >= _FEWEST_BATCHED and self.size < _LONGEST_BATCHED and not self.is_tight
+        # Python has no vectors.
+        lanes = LANES if is_batched and BATCHED.kernel.is_compiled_on(backend, work) else 1
+        kernel, fixed = self._kernel(lanes)
+        run = functools.partial(
+            self._in_workspace, lanes, kernel.on(backend, work), *fixed, adjoint
+        )
+        parts = min(work // _WORK_PER_THREAD, count // lanes)
+        if parts < 2 or threads == 1 or not kernel.is_compiled_on(backend, work):
+            failed = run(*boxes, rows, failures)
         else:
-            share = -(-count // (min(parts, threads or cores()) * LANES)) * LANES
-            own = [
-                [part[k : k + share] for part in (*boxes, rows, failures)]
-                for k in range(0, count, share)
-            ]
-            tasks = [
-                functools.partial(kernel.compiled, *fixed, adjoint, *parts, *NO_TRACE)
-                for parts in own
-            ]
-            failed = sum(in_parallel(tasks))
+            share = -(-count // (min(parts, threads or cores()) * lanes)) * lanes
+            arrays = *boxes, rows, failures
+            own = [[part[k : k + share] for part in arrays] for k in range(0, count, share)]
+            failed = sum(in_parallel([functools.partial(run, *given) for given in own]))
         return rows, failures if failed else None
 
     def shortcut(self, adjoint: bool) -> Callable[[Floats, Floats, Floats], Floats | None] | None:
         """Once it is compiled, `relax` for one box of contiguous vectors. A failure gives None."""
-        kernel, fixed = self.kernel(1)
+        kernel, fixed = self._kernel(1)
         if kernel.machine_code is None:
             return None
         run, size = functools.partial(kernel.machine_code, *fixed, adjoint), self.graph.variables
@@ -98,7 +113,8 @@ class Evaluator:
         def relax(point: Floats, lower: Floats, upper: Floats) -> Floats | None:
             rows, failures = np.empty(shape), np.empty(1, np.int64)
             is_fine = (
-                len(point) == size and run(point, lower, upper, rows, failures, *NO_TRACE) == 0
+                len(point) == size
+                and self._in_workspace(1, run, point, lower, upper, rows, failures) == 0
             )
             return rows[0] if is_fine else None
 
@@ -111,18 +127,15 @@ class Evaluator:
 
         Raises the DomainError of a box that has one.
         """
-        source = self.tight.operations if self.is_tight else self.operations
-        graph, (kernel, fixed) = source.graph, self.kernel(1)
+        source, (kernel, fixed) = self._relaxed, self._kernel(1)
+        graph = source.graph
         rows, failures = (
             np.empty((1, len(graph.outputs), 4 + 2 * len(point))),
             np.empty(1, np.int64),
         )
-        values, slopes, bars = (
-            np.zeros(4 * len(part)) for part in (graph.code, graph.operand, graph.code)
-        )
-        kernel.on("auto", self.size)(
-            *fixed, True, point, lower, upper, rows, failures, values, slopes
-        )
+        values, slopes, bars = room = [np.zeros_like(part) for part in workspace(graph, 1)]
+        kernel.on("auto", self.size)(*fixed, True, point, lower, upper, rows, failures, *room)
+        bars[:] = 0.0
         if failures[0] != FINE:
             raise _domain_error(source, int(failures[0]), values.reshape(-1, 4))
         with np.errstate(all="ignore"):

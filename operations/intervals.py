@@ -46,6 +46,11 @@ def multiply(x: Interval, y: Interval) -> Interval:
 
 
 @portable_inline
+def scaled_range(x: Interval, factor: float) -> Interval:
+    return scaled(loose(x), factor)[0][:2]
+
+
+@portable_inline
 def interval_add(x: Interval, y: Interval) -> Interval:
     return smaller(larger(x[0] + y[0], -INF), HUGE), larger(smaller(x[1] + y[1], INF), -HUGE)
 
@@ -188,11 +193,13 @@ def node_range(graph: Graph, k: int, bounds: Floats) -> Interval:
     code = graph.code[k]
     if code not in (CONSTANT, LINEAR):
         a, b, c = operands_of(graph, k)
+        if code in (MUL, JOINT_MUL):  # It is too common and too short for a call.
+            return multiply(at(bounds, a), at(bounds, b))
         return image(code, at(bounds, a), at(bounds, b), at(bounds, c), graph.parameter[k])
     value = constant(graph.parameter[k])[:2]
     for edge in range(graph.start[k], graph.start[k + 1]):
         value = interval_add(
-            value, scaled(loose(at(bounds, graph.operand[edge])), graph.weight[edge])[0][:2]
+            value, scaled_range(at(bounds, graph.operand[edge]), graph.weight[edge])
         )
     return value
 

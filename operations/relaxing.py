@@ -41,7 +41,6 @@ _CURVES = (EXP, LOG, SQRT, TANH, SIN, COS, DIVIDE_BY)
 _any_rule, _inside, _square = dispatch.relax, dispatch.inside, arithmetic.square.relax
 #: In `failures`: the box is fine, or is no box. Otherwise, the first node that left its domain.
 FINE, BAD_BOX = -1, -2
-NO_TRACE = np.empty(0), np.empty(0)
 
 
 def _on_its_own(rule: Rule) -> Callable[[Relaxation, float], Unary]:
@@ -293,13 +292,12 @@ class Sweeps:
             uppers: Flat,
             rows: Floats,
             failures: Ints,
-            traced_values: Floats,
-            traced_slopes: Floats,
+            values: Floats,
+            slopes: Floats,
+            bars: Floats,
         ) -> int:
             """Fill `rows` and `failures` for each box, and return how many have failed."""
-            nodes, size = len(graph.code), graph.variables
-            values, bars = np.empty(4 * lanes * nodes), np.empty(4 * lanes * nodes)
-            slopes, failed = np.empty(4 * lanes * len(graph.operand)), 0
+            nodes, size, failed = len(graph.code), graph.variables, 0
             for first in range(0, len(failures), lanes):
                 own, at = failures[first : first + lanes], size * first
                 load(size, points[at:], lowers[at:], uppers[at:], values, own)
@@ -307,8 +305,6 @@ class Sweeps:
                 harvest(graph, adjoint, values, slopes, bars, rows[first : first + lanes])
                 for failure in own:
                     failed += failure != FINE
-            copy_trace(values, traced_values)
-            copy_trace(slopes, traced_slopes)
             return failed
 
         self.get, self.put, self.load, self.harvest = get, put, load, harvest
@@ -317,11 +313,13 @@ class Sweeps:
         self.kernel = Kernel(relax_boxes, f"operations-relax_boxes{lanes}")
 
 
-@portable
-def copy_trace(workspace: Floats, trace: Floats) -> None:
-    """A caller with one box may ask for its values and slopes. `NO_TRACE` has no room for any."""
-    for k in range(len(trace)):
-        trace[k] = workspace[k]
+def workspace(graph: Graph, lanes: int) -> list[Floats]:
+    """Room for values, slopes and adjoints. No vector in it lies across two cache lines."""
+    parts = []
+    for count in (len(graph.code), len(graph.operand), len(graph.code)):
+        room = np.empty(4 * lanes * count + 7)
+        parts.append(room[-room.ctypes.data % 64 // 8 :][: 4 * lanes * count])
+    return parts
 
 
 SINGLE, BATCHED = Sweeps(1), Sweeps(LANES)

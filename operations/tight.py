@@ -8,7 +8,8 @@ stay convex across points.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,9 +33,9 @@ from .graph import (
 )
 from .intervals import JOINT_DIV, JOINT_MUL, SELECT
 from .kernels import Kernel
-from .relaxing import DIV, FINE, MUL, SINGLE, copy_trace
+from .relaxing import DIV, FINE, MUL, SINGLE
 from .simplifying import ONE, Collector, Terms, grouped, sum_of
-from .univariate import HULL_SIZE, Univariates, build_hulls, relax_univariate
+from .univariate import HULL_SIZE, TABLES, Univariates, build_hulls, relax_univariate
 
 #: Only values of at most this many variables are narrowed, which keeps the cost linear.
 NARROWED_WIDTH = 32
@@ -55,7 +56,7 @@ class Tight(NamedTuple):
     patterns: Patterns
 
 
-def _extend_bases(nodes: Any, bases: list[int]) -> None:
+def _extend_bases(nodes: Sequence[Node], bases: list[int]) -> None:
     """A node's base is the one value that it is a function of, itself if none, or ONE."""
     for k in range(len(bases), len(nodes)):
         node = nodes[k]
@@ -92,8 +93,8 @@ class _Grouper(Collector):
         return sum_of(builder, outer)
 
 
-def _members(nodes: Any, root: int, base: int) -> list[int] | None:
-    """The nodes from a base to a root, if relaxing them as a whole can gain anything."""
+def _can_gain(nodes: Sequence[Node], root: int, base: int) -> bool:
+    """Whether it may pay to relax the nodes from a base to a root as a whole."""
     found, pending = {base, root}, [root]
     while pending and len(found) <= LARGEST_UNIVARIATE:
         fresh = set(nodes[pending.pop()].operands) - found
@@ -102,11 +103,20 @@ def _members(nodes: Any, root: int, base: int) -> list[int] | None:
     inner = [nodes[k] for k in found - {base}]
     curved = sum(node.code >= 0 and node.code != arithmetic.divide_by.code for node in inner)
     reads = sum(node.operands.count(base) for node in inner)
-    return (
-        sorted(found, key=lambda k: (k != base, k))
-        if not pending and curved and curved + reads > 2
-        else None
-    )
+    return not pending and curved > 0 and curved + reads > 2
+
+
+def _new_members(
+    nodes: Sequence[Node], root: int, base: int, done: dict[int, set[int]]
+) -> list[int]:
+    """The base, and the nodes from there to the root that are not yet done for that base."""
+    own, found = done.setdefault(base, {base}), [root]
+    for k in found:
+        fresh = set(nodes[k].operands) - own
+        own |= fresh
+        found += fresh
+    own.add(root)
+    return [base, *sorted(found)]
 
 
 def tightened(classic: Operations) -> Tight:
@@ -125,7 +135,7 @@ def tightened(classic: Operations) -> Tight:
         guard = plain[node.guard] if node.guard >= 0 else node.guard
         plain.append(builder.add(node._replace(code=code, operands=operands, guard=guard)))
         is_univariate = (
-            k in roots and bases[k] not in (k, ONE) and _members(source.nodes, k, bases[k])
+            k in roots and bases[k] not in (k, ONE) and _can_gain(source.nodes, k, bases[k])
         )
         best.append(
             builder.add(Node(UNIVARIATE, (plain[k], plain[bases[k]])))
@@ -133,8 +143,11 @@ def tightened(classic: Operations) -> Tight:
             else plain[k]
         )
     result = builder.finish([best[k] for k in source.outputs])
+    done: dict[int, set[int]] = {}
     members = [
-        _members(result.nodes, *n.operands) or [] if n.code == UNIVARIATE else []
+        _new_members(result.nodes, n.operands[0], n.operands[1], done)
+        if n.code == UNIVARIATE
+        else []
         for n in result.nodes
     ]
     start = np.cumsum([0, *map(len, members)], dtype=np.int64)
@@ -191,16 +204,12 @@ def _relax_tightly(
     uppers: Flat,
     rows: Floats,
     failures: Ints,
-    traced_values: Floats,
-    traced_slopes: Floats,
+    values: Floats,
+    slopes: Floats,
+    bars: Floats,
 ) -> int:
     """As the kernel of `relaxing`."""
     nodes, size = len(graph.code), graph.variables
-    values, bars, slopes = (
-        np.empty(4 * nodes),
-        np.empty(4 * nodes),
-        np.empty(4 * len(graph.operand)),
-    )
     count = failed = 0
     for code in graph.code:
         count += code == UNIVARIATE
@@ -210,7 +219,11 @@ def _relax_tightly(
         np.zeros((size, 2)),
         np.empty((nodes, 2)),
     )
-    work, centre, affine = np.empty((3, nodes, 2)), np.empty(size), np.ones(nodes, np.int64)
+    work, centre, affine = (
+        np.empty((TABLES * (count > 0), 4, nodes, 2)),
+        np.empty(size),
+        np.ones(nodes, np.int64),
+    )
     for k in range(size, nodes):
         for edge in range(graph.start[k], graph.start[k + 1]):
             affine[k] &= graph.code[k] == LINEAR and affine[graph.operand[edge]] > 0
@@ -231,13 +244,13 @@ def _relax_tightly(
                         graph.start[k],
                         univariates.node[univariates.start[k] : univariates.start[k + 1]],
                     )
-                    x = _get(values, members[0])
+                    x, root = _get(values, members[0]), graph.operand[edge]
                     if at_centre:
-                        build_hulls(graph, members, x[0], x[1], hulls[univariate], work)
+                        build_hulls(graph, members, root, x[0], x[1], hulls[univariate], work)
                     own, by_base = relax_univariate(
-                        graph, members, x, affine[members[0]] > 0, hulls[univariate], work
+                        graph, members, root, x, affine[members[0]] > 0, hulls[univariate], work
                     )
-                    value, by_root, by_own = intersection(_get(values, members[-1]), own, 0.0)
+                    value, by_root, by_own = intersection(_get(values, root), own, 0.0)
                     _put(values, k, value)
                     _put(slopes, edge, by_root)
                     _put(slopes, edge + 1, chain(by_own, by_base))
@@ -252,8 +265,6 @@ def _relax_tightly(
                     _put(values, k, (max(low, limits[k, 0]), min(high, limits[k, 1]), cv, cc))
         _harvest(graph, adjoint, values, slopes, bars, rows[box : box + 1])
         failed += failure[0] != FINE
-    copy_trace(values, traced_values)
-    copy_trace(slopes, traced_slopes)
     return failed
 
 

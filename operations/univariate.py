@@ -29,15 +29,22 @@ from .intervals import (
     node_range,
     operands_of,
     partial_ranges,
+    scaled_range,
 )
 
 PIECES = 24
 #: Room for a side's points: its count and curvature, then up to three points for each piece.
 HULL_SIZE = 3 * PIECES + 3
+#: The work array has a table for each end of a piece, and one for the point. For each node, a table
+#: holds the ranges of its value and two derivatives on the piece before, and then its `_JET`.
+TABLES, _AT_POINT, _JET = PIECES + 2, PIECES + 1, 3
 
 
 class Univariates(NamedTuple):
-    """For each, its nodes in order: the value it depends on first, and its root last."""
+    """For each, the value that it depends on, and then those of its nodes that no earlier has.
+
+    All that depend on one value share its pieces. So each node is evaluated once on each piece.
+    """
 
     start: Ints
     node: Ints
@@ -50,12 +57,9 @@ def _squared(x: Interval) -> Interval:
 
 
 @portable
-def _value_and_slope(
-    graph: Graph, nodes: Ints, t: float, work: Floats
-) -> tuple[float, float, float]:
-    """The function and its derivative at a point, and the largest number met on the way."""
-    jets = work[0]
-    jets[nodes[0], 0], jets[nodes[0], 1], size = t, 1.0, 0.0
+def _fill_jets(graph: Graph, nodes: Ints, t: float, jets: Floats) -> None:
+    """Each node's value and derivative at a point."""
+    jets[nodes[0], 0], jets[nodes[0], 1] = t, 1.0
     for k in nodes[1:]:
         code, value, slope = graph.code[k], graph.parameter[k], 0.0
         if code in (CONSTANT, LINEAR):
@@ -65,7 +69,6 @@ def _value_and_slope(
                     value + term,
                     slope + graph.weight[edge] * jets[graph.operand[edge], 1],
                 )
-                size = larger(abs(term), size) if k == nodes[-1] else size
         else:
             a, b, _ = operands_of(graph, k)
             if graph.start[k + 1] - graph.start[k] == 1:
@@ -75,14 +78,22 @@ def _value_and_slope(
                 jet = binary_jet(code, jets[a, 0], jets[b, 0], value)
                 value, slope = jet[0], jet[1] * jets[a, 1] + jet[2] * jets[b, 1]
         jets[k, 0], jets[k, 1] = value, slope
-    return jets[nodes[-1], 0], jets[nodes[-1], 1], larger(size, abs(jets[nodes[-1], 0]))
+
+
+@portable_inline
+def _value_and_error(graph: Graph, root: int, jets: Floats) -> tuple[float, float]:
+    """The error is that of rounding, by the largest term of a sum."""
+    size = abs(jets[root, 0])
+    for edge in range(
+        graph.start[root], graph.start[root + 1] if graph.code[root] == LINEAR else 0
+    ):
+        size = larger(abs(graph.weight[edge] * jets[graph.operand[edge], 0]), size)
+    return jets[root, 0], 4.0 * EPS * size
 
 
 @portable
-def _enclosures(
-    graph: Graph, nodes: Ints, piece: Interval, work: Floats
-) -> tuple[Interval, Interval, Interval]:
-    """The ranges of the function and of its first two derivatives on a piece."""
+def _fill_enclosures(graph: Graph, nodes: Ints, piece: Interval, work: Floats) -> None:
+    """The ranges of each node and of its first two derivatives on a piece."""
     ranges, firsts, seconds = work[0], work[1], work[2]
     base = nodes[0]
     ranges[base, 0], ranges[base, 1] = piece
@@ -92,9 +103,9 @@ def _enclosures(
         first, second = NONE, NONE
         if code in (CONSTANT, LINEAR):
             for edge in range(graph.start[k], graph.start[k + 1]):
-                a, weight = graph.operand[edge], (graph.weight[edge], graph.weight[edge])
-                first = interval_add(first, multiply(weight, at(firsts, a)))
-                second = interval_add(second, multiply(weight, at(seconds, a)))
+                a, weight = graph.operand[edge], graph.weight[edge]
+                first = interval_add(first, scaled_range(at(firsts, a), weight))
+                second = interval_add(second, scaled_range(at(seconds, a), weight))
         elif graph.start[k + 1] - graph.start[k] == 1:
             a = graph.operand[graph.start[k]]
             slope, bend = derivative_ranges(code, at(ranges, a), graph.parameter[k])
@@ -104,14 +115,14 @@ def _enclosures(
             )
         else:
             a, b, _ = operands_of(graph, k)
-            by_a, by_b, _ = partial_ranges(
-                code, 2, at(ranges, a), at(ranges, b), value, graph.parameter[k]
-            )
+            by_b, by_a = at(ranges, a), at(ranges, b)
+            if code != JOINT_MUL:
+                by_a, by_b, _ = partial_ranges(code, 2, by_b, by_a, value, graph.parameter[k])
             first = interval_add(multiply(by_a, at(firsts, a)), multiply(by_b, at(firsts, b)))
             second = interval_add(multiply(by_a, at(seconds, a)), multiply(by_b, at(seconds, b)))
             if code == JOINT_MUL:
                 second = interval_add(
-                    second, multiply((2.0, 2.0), multiply(at(firsts, a), at(firsts, b)))
+                    second, scaled_range(multiply(at(firsts, a), at(firsts, b)), 2.0)
                 )
             elif code == JOINT_DIV:
                 second = interval_add(
@@ -123,7 +134,6 @@ def _enclosures(
         ranges[k, 0], ranges[k, 1] = value
         firsts[k, 0], firsts[k, 1] = first
         seconds[k, 0], seconds[k, 1] = second
-    return at(ranges, nodes[-1]), at(firsts, nodes[-1]), at(seconds, nodes[-1])
 
 
 @portable_inline
@@ -149,7 +159,7 @@ def _add_point(hull: Floats, t: float, value: float) -> None:
 
 @portable
 def build_hulls(
-    graph: Graph, nodes: Ints, low: float, high: float, hulls: Floats, work: Floats
+    graph: Graph, nodes: Ints, root: int, low: float, high: float, hulls: Floats, work: Floats
 ) -> None:
     """The lower hulls of the function (side 0) and of its negative (side 1).
 
@@ -159,17 +169,18 @@ def build_hulls(
     usable = 1e-6 * larger(-low, high) < high - low < INF
     for side in range(2):
         hulls[side, 0, 0], hulls[side, 0, 1] = (0.0, 1.0) if usable else (-1.0, 0.0)
-    left, at_left = low, _value_and_slope(graph, nodes, low, work)
+    _fill_jets(graph, nodes, low, work[0, _JET])
+    left, at_left = low, _value_and_error(graph, root, work[0, _JET])
     for piece in range(1, PIECES + 1 if usable else 0):
         right = high if piece == PIECES else low + (high - low) * piece / PIECES
-        at_right, width = _value_and_slope(graph, nodes, right, work), right - left
-        value, first, second = _enclosures(graph, nodes, (left, right), work)
+        table = work[piece]
+        _fill_jets(graph, nodes, right, table[_JET])
+        _fill_enclosures(graph, nodes, (left, right), table)
+        at_right, width = _value_and_error(graph, root, table[_JET]), right - left
+        value, first, second = at(table[0], root), at(table[1], root), at(table[2], root)
         for side in range(2):
             sign, hull = 1.0 - 2.0 * side, hulls[side]
-            a, b = (
-                sign * at_left[0] - 4.0 * EPS * at_left[2],
-                sign * at_right[0] - 4.0 * EPS * at_right[2],
-            )
+            a, b = sign * at_left[0] - at_left[1], sign * at_right[0] - at_right[1]
             least, most_bend = sign * value[side], sign * second[1 - side]
             convex = sign * second[side] >= 0.0
             if not convex:
@@ -193,7 +204,7 @@ def build_hulls(
 
 @portable
 def _support(
-    graph: Graph, nodes: Ints, x: Relaxation, sign: float, hull: Floats, work: Floats
+    x: Relaxation, sign: float, hull: Floats, jet: tuple[float, float]
 ) -> tuple[float, Line]:
     count = int(hull[0, 0])
     if count < 2:
@@ -211,20 +222,22 @@ def _support(
         k += z - hull[k, 0] > hull[k + 1, 0] - z
         line = (hull[k, 0], sign * hull[k, 1], sign * slope)
     if hull[0, 1] and x[2] == x[3]:  # It is convex, so its own tangent is the best line.
-        value, slope, _ = _value_and_slope(graph, nodes, z, work)
+        value, slope = jet
         line = (z, value, slope) if abs(value) + abs(slope) < INF else line
     return sign * hull[lowest, 1], line
 
 
 @portable
 def relax_univariate(
-    graph: Graph, nodes: Ints, x: Relaxation, exact: bool, hulls: Floats, work: Floats
+    graph: Graph, nodes: Ints, root: int, x: Relaxation, exact: bool, hulls: Floats, work: Floats
 ) -> Unary:
     """`exact` says that the value is affine in the variables, so that its cv is its cc."""
+    jets = work[_AT_POINT, _JET]
+    _fill_jets(graph, nodes, x[2], jets)
     if hulls[0, 0, 0] < 2.0 and hulls[1, 0, 0] < 2.0:
         return EVERYTHING, ZERO
     if not exact:
         hulls[0, 0, 1] = hulls[1, 0, 1] = 0.0
-    least, below = _support(graph, nodes, x, 1.0, hulls[0], work)
-    most, above = _support(graph, nodes, x, -1.0, hulls[1], work)
+    least, below = _support(x, 1.0, hulls[0], at(jets, root))
+    most, above = _support(x, -1.0, hulls[1], at(jets, root))
     return compose(x, least, most, below, above)

@@ -37,7 +37,6 @@ NAMES = {
     "core.compiler:CompileResult._rebuild": "target_context libdata fndesc",
     "core.compiler:CompileResult._reduce": "self",
     "core.compiler:Compiler.__init__": "self typingctx targetctx library",
-    "core.compiler_lock:global_compiler_lock": None,
     "core.cpu:CPUTargetOptions._nrt": None,
     "core.imputils:lower_constant": "ty",
     "core.serialize:dumps": "obj",

@@ -210,3 +210,16 @@ def test_too_large_to_record():
         subtangent.Error, match=f'{recording.MAX_OPERATIONS:,} operations. The "compiled"'
     ):
         relaxed.operations(np.ones(recording.MAX_OPERATIONS + 1))
+
+
+def test_tight_rules_evaluate_each_node_of_a_chain_once():
+    def decay(k):
+        amount, total = 1.0, 0.0
+        for _ in range(60):
+            amount = amount - 0.02 * k[0] * amount
+            total = total + k[1] * amount
+        return total
+
+    engine = subtangent.relax(decay, rules="tight")._engine
+    tight = engine.evaluator(((2,),), [None])[0].tight
+    assert 60 < len(tight.univariates.node) < len(tight.operations.nodes)

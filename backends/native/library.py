@@ -34,7 +34,7 @@ from .trees import (
 Primitive = Callable[..., Tree]
 PRIMITIVES: dict[object, Primitive] = {}
 #: These are a few instructions, and cannot fail. Both arms of a choice may run them.
-CHEAP = (abs, min, max, len, bool, floats.smaller, floats.larger, floats.clamp)
+CHEAP = (abs, min, max, len, bool, floats.smaller, floats.larger)
 
 
 def _intrinsic(name: str) -> Primitive:

@@ -228,8 +228,8 @@ class Accumulator(Adjoints):
         return Accumulator(self.rows, positions.shape, positions)
 
     def __getitem__(self, index: Any) -> Any:
-        if type(index) is int and (entries := self._entries) is not None:
-            return entries.get(index if index >= 0 else index + self.shape[0], _NOTHING)
+        if type(index) is int and self._entries is not None:
+            return self._entries.get(index if index >= 0 else index + self.shape[0], _NOTHING)
         positions = self.positions[index]
         is_view = isinstance(positions, np.ndarray)
         return self._view(positions) if is_view else Adjoint(self.rows[positions].tolist())

@@ -47,9 +47,6 @@ _PRIMITIVES: dict[Any, Callable[..., Any]] = {
     floats.divide: np.divide,
     floats.power: np.power,
     floats.smaller: lambda x, y: _or_second(np.minimum(x, y), y),
-    floats.clamp: lambda x, low, high: on_lanes(
-        floats.smaller, on_lanes(floats.larger, x, low), high
-    ),
     floats.larger: lambda x, y: _or_second(np.maximum(x, y), y),
     **{function: np.vectorize(function, [float]) for function in (math.erf, math.erfc)},
     **{

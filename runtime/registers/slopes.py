@@ -32,10 +32,10 @@ class Slopes(_Transposable, tuple[float, float, float, float]):
         if type(other) is Adjoint:
             a, b, c, d = other
             e, f, g, h = self
-            a, b, c, d = a * e + b * g, a * f + b * h, c * e + d * g, c * f + d * h
-            if (total := a + b + c + d) == total:
-                return Adjoint((a, b, c, d))
-            return other.through(self)
+            share = a, b, c, d = a * e + b * g, a * f + b * h, c * e + d * g, c * f + d * h
+            return (
+                Adjoint(share) if a == a and b == b and c == c and d == d else other.through(self)
+            )
         if type(other) is Tangent:
             return Tangent(product(other.data, np.array((self[::2], self[1::2]))))
         return ZERO if isinstance(other, Zero) else self @ as_adjoint(other.data, ())

@@ -221,8 +221,9 @@ class McCormickArray(Register, Elements):
             low, high, cv, cc, identity = row = _read_row(vector, 40 * index)
             if not identity:
                 return self._number(row)
-            number = self.element((low, high, cv, cc), int(identity), self.types)
-            self._numbers[index] = number
+            number = self._numbers[index] = _allocate(self.element)
+            number.relaxation, number.identity = (low, high, cv, cc), int(identity)
+            number.types = self.types
         return number
 
     def __len__(self) -> int:

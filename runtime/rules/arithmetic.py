@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..markers import inlined, outlined
 from .envelopes import Jet, Shape
-from .floats import HUGE, INF, TINY, clamp, divide, larger, smaller, sqrt, times
+from .floats import HUGE, INF, TINY, divide, larger, smaller, sqrt, times
 from .planes import (
     CC,
     CV,
@@ -178,19 +178,29 @@ def are_positive(x: Relaxation, y: Relaxation) -> bool:
 
 @inlined
 def positive_quotient(x: Relaxation, y: Relaxation, p: float) -> Binary:
-    """The usual case, at a quarter of the cost: every sign is known, and no cut is needed."""
-    most, least, tangent = 1.0 / y[LOWER], 1.0 / y[UPPER], 1.0 / y[CC]
-    chord = clamp(least + most * least * (y[UPPER] - y[CV]), least, most)
-    # Three of the four planes can be written with no negative term, and so do not cancel.
-    cv = least * (x[CV] - x[LOWER]) + x[LOWER] * tangent
-    other = _corner_plane(x[CV], tangent, x[UPPER], most)
-    cv, cv_by_x, cv_at = (other, most, x[UPPER]) if other > cv else (cv, least, x[LOWER])
-    cc = most * (x[CC] - x[LOWER]) + x[LOWER] * chord
-    other = x[UPPER] * (chord - least) + x[CC] * least
-    cc, cc_by_x, cc_at = (other, least, x[UPPER]) if other < cc else (cc, most, x[LOWER])
-    low, high = x[LOWER] / y[UPPER], x[UPPER] / y[LOWER]
+    """The usual case, at a quarter of the cost: every sign is known, and no cut is needed.
+
+    It is written out with no calls, which would take most of its time in Python.
+    """
+    (x_low, x_high, x_cv, x_cc), (y_low, y_high, y_cv, y_cc) = x, y
+    most, least, tangent = 1.0 / y_low, 1.0 / y_high, 1.0 / y_cc
+    chord = least + most * least * (y_high - y_cv)
+    chord = chord if chord < most else most
+    low, high = x_low / y_high, x_high / y_low
+    # Three of the four planes have no negative term. The other takes the form that cancels less.
+    cv = least * (x_cv - x_low) + x_low * tangent
+    first, second = most * (x_cv - x_high), x_high * (tangent - most)
+    other = first + x_high * tangent if first > second else second + most * x_cv
+    # Each choice has a test of its own. LLVM would send a shared one through an integer register.
+    cv_by_x, cv_at = (most if other - cv > 0.0 else least), (x_low if other <= cv else x_high)
+    cv = other if other > cv else cv
+    cc = most * (x_cc - x_low) + x_low * chord
+    other = x_high * (chord - least) + x_cc * least
+    cc_by_x, cc_at = (least if other - cc < 0.0 else most), (x_low if other >= cc else x_high)
+    cc = other if other < cc else cc
+    cv, cc = (cv if cv > low else low), (cc if cc > low else low)
     return (
-        (low, high, clamp(cv, low, high), clamp(cc, low, high)),
+        (low, high, (cv if cv < high else high), (cc if cc < high else high)),
         (cv_by_x, 0.0, 0.0, cc_by_x),
         (0.0, cv_at * (-tangent * tangent), cc_at * (-most * least), 0.0),
     )

@@ -86,13 +86,6 @@ def larger(x: float, y: float) -> float:
 
 
 @inlined
-def clamp(x: float, low: float, high: float) -> float:
-    """smaller(larger(x, low), high), in one call."""
-    raised = x if x > low else low
-    return raised if raised < high else high
-
-
-@inlined
 def times(x: float, y: float) -> float:
     """The product of two bounds, where 0 times infinity is 0."""
     product = x * y
