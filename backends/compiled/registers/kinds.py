@@ -254,7 +254,9 @@ def _filled(
     return context.get_constant_null(target)
 
 
-extending.lower_cast(Placeholder, types.Any)(_filled)
+# Numba has casts from anything to the last two, so these must be named.
+for _target in (types.Any, types.Boolean, types.Optional):
+    extending.lower_cast(Placeholder, _target)(_filled)
 
 
 @functools.cache
