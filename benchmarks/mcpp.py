@@ -52,13 +52,15 @@ def row(peer, function, size, low, high):
     theirs = functools.partial(peer, function.__name__.encode(), len(rows), size, *pointers)
     relaxed, first = subtangent.relax(function), [part[0] for part in given]
     compiled, listed = relaxed.using("compiled"), relaxed.using("operations", threads=1)
+    tight = subtangent.relax(function, rules="tight").using("operations")
     theirs()
     assert_agrees(listed.batch(*given), rows)
     np.testing.assert_allclose(compiled.adjoint(*first).cv, listed.batch(*given).cv[0], 1e-9, 1e-9)
-    calls = [functools.partial(f.adjoint, *first) for f in (compiled, listed)]
+    calls = [functools.partial(f.adjoint, *first) for f in (compiled, listed, tight)]
     times = best_times(theirs, *calls, lambda: listed.batch(*given), rounds=40, seconds=0.004)
-    each, *ours = np.divide(times, [len(rows), 1, 1, len(given[0])])
-    return function.__name__, size, duration(each), *(ratio(each / seconds) for seconds in ours)
+    each, one, listed_one, tight_one, batch = np.divide(times, [len(rows), 1, 1, 1, len(given[0])])
+    ratios = each / one, each / listed_one, each / batch, tight_one / listed_one
+    return function.__name__, size, duration(each), *map(ratio, ratios)
 
 
 def main():
@@ -66,7 +68,7 @@ def main():
     parser.add_argument("checkout", type=Path)
     with tempfile.TemporaryDirectory() as folder:
         peer = built(parser.parse_args().checkout, folder)
-        header = ["Model", "n", "MC++", "One call, `compiled`", "One call, `operations`", "`batch`"]
+        header = ["Model", "n", "MC++", "`compiled`", "`operations`", "`batch`", "tight / classic"]
         print_table(header, (row(peer, *case) for case in CASES))
 
 

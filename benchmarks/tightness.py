@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from timing import best_times, print_table, ratio
+from timing import print_table, ratio
 
 import subtangent
 
@@ -54,7 +54,7 @@ def supports(function, result, *box):
     return True
 
 
-def compare(text, boxes, counts, ratios, costs):
+def compare(text, boxes, counts, ratios):
     function = expressions.function_of(text)
     ours = [subtangent.relax(function, rules=r).using("operations") for r in ("classic", "tight")]
     for point, lower, upper in boxes:
@@ -88,18 +88,13 @@ def compare(text, boxes, counts, ratios, costs):
             ratios.append(
                 [max(FLOOR, (r.cc - r.cv) / (default.cc - default.cv)) for r in (classic, tight)]
             )
-    points = np.tile(point, (64, 1))
-    times = best_times(
-        *(lambda f=f: f.batch(points, lower, upper) for f in ours), rounds=2, seconds=0.0
-    )
-    costs.append(times[1] / times[0])
 
 
 def row(name, cases, counts):
-    ratios, costs = [], []
+    ratios = []
     for text, boxes in cases:
-        compare(text, boxes, counts, ratios, costs)
-    means = [*np.exp(np.log(ratios).mean(axis=0)), np.exp(np.log(costs).mean())]
+        compare(text, boxes, counts, ratios)
+    means = np.exp(np.log(ratios).mean(axis=0))
     return name, len(ratios), *map(ratio, means)
 
 
@@ -119,9 +114,7 @@ def main():
     rows = [row(name, cases, counts) for name, cases in groups.items()]
     means = np.exp(np.log([[float(cell) for cell in line[2:]] for line in rows[1:]]).mean(axis=0))
     rows.append(("the eight functions", sum(line[1] for line in rows[1:]), *map(ratio, means)))
-    print_table(
-        ["Functions", "Boxes", "classic / MC++", "tight / MC++", "Time of tight / classic"], rows
-    )
+    print_table(["Functions", "Boxes", "classic / MC++", "tight / MC++"], rows)
     print(dict(counts))
 
 

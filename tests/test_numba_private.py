@@ -45,7 +45,10 @@ NAMES = {
     "core.typing:Signature": None,
     "core.runtime.context:NRTContext.incref": "self builder typ value",
     "cpython.listobj:ListInstance.__init__": "self context builder list_type list_val",
+    "cpython.listobj:ListInstance._payload": None,
     "cpython.listobj:ListInstance.getitem": "self idx",
+    "cpython.listobj:ListInstance.inititem": "self idx val incref",
+    "cpython.listobj:ListInstance.resize": "self new_size",
 }
 ATTRIBUTES = {
     "dispatcher": ["_cache", "_compiler", "overloads"],

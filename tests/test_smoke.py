@@ -16,6 +16,7 @@ def test_the_backends_agree(backend):
     ours, expected = (relaxed.using(name).adjoint(*box) for name in (backend, "python"))
     assert ours.cv <= paper.f(np.array(box[0])) <= ours.cc
     assert ours.cv_subgradient == pytest.approx(expected.cv_subgradient)
+    assert relaxed.using(backend).batch([box[0]] * 5, *box[1:]).cv == pytest.approx([ours.cv] * 5)
 
 
 def test_the_solver():

@@ -209,3 +209,17 @@ def list_item(
     item = ListInstance(context, builder, signature.args[0], given[0]).getitem(given[1])
     context.nrt.incref(builder, signature.return_type, item)
     return item
+
+
+def list_append(
+    context: Context, builder: ir.IRBuilder, signature: Signature, given: list[ir.Value]
+) -> ir.Value:
+    """Emit `items.append(item)`, for a list that will get `count` items in all."""
+    items, item, count = ListInstance(context, builder, signature.args[0], given[0]), *given[1:]
+    size = items.size
+    longer = builder.add(size, size.type(1))
+    with builder.if_then(builder.icmp_signed(">", longer, items._payload.allocated), likely=False):
+        items.resize(builder.select(builder.icmp_signed(">", longer, count), longer, count))
+    items.inititem(size, item, incref=True)
+    items.size = longer
+    return context.get_dummy_value()

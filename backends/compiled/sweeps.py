@@ -24,7 +24,7 @@ from .cells import primitives as cell_primitives  # noqa: F401
 from .checkpoints import forgetting, recomputing
 from .jit import Body, Type, intrinsic, overload, stub
 from .memory import Typed
-from .numba_private import Context, Dispatcher, list_item
+from .numba_private import Context, Dispatcher, list_append, list_item
 from .registers import operators  # noqa: F401
 from .registers import primitives as register_primitives  # noqa: F401
 from .registers.views import unpacked
@@ -56,6 +56,14 @@ def _record(context: Context, saved: types.List, k: Type) -> Typed:
     return saved.dtype(saved, types.int64), list_item
 
 
+@intrinsic
+def _save(context: Context, saved: types.List, record: Type, trips: Type) -> Typed:
+    """`saved.append(record)`. A list that grows step by step is copied again and again."""
+    return (
+        (types.none(saved, saved.dtype, types.int64), list_append) if saved.is_precise() else None
+    )
+
+
 class Converted(NamedTuple):
     function: Dispatcher
     #: of an adjoint. It takes the tape, its own arguments, and then what the sweep has returned.
@@ -82,6 +90,8 @@ class SweepRewriter(Rewriter):
         #: for each name that holds a pullback, its function; and that of the latest call
         self.pullbacks: dict[str, ast.Name] = {}
         self.latest: ast.Name | None = None
+        #: the lists that the pullback reads backwards
+        self.stacks: set[str] = set()
 
     def functions(self, tree: ast.FunctionDef) -> list[ast.FunctionDef]:
         """The sweep, and its pullback if it has one."""
@@ -101,6 +111,9 @@ class SweepRewriter(Rewriter):
             read = {node.id for node in ast.walk(inner) if isinstance(node, ast.Name)}
             given = _assigned(trees[1].body) | {parameter.arg for parameter in trees[1].args.args}
             kept = sorted((read - given) & (own | parameters))
+            calls = [node for node in ast.walk(inner) if isinstance(node, ast.Call)]
+            loops = [call for call in calls if self._runtime_name(call.func) == "backwards"]
+            self.stacks = {getattr(call.args[-1], "id", "") for call in loops}
             # A list of empty tuples has no size to Numba.
             returned[1] = ast.Tuple([*map(_name, kept), ast.Constant(0.0)], ast.Load())
             trees[1].args.args += [ast.arg(name) for name in (*kept, "_subtangent_end")]
@@ -147,7 +160,7 @@ class SweepRewriter(Rewriter):
 
     def visit_For(self, node: ast.For) -> ast.AST | list[ast.AST]:
         if self._runtime_name(getattr(node.iter, "func", None)) != "backwards":
-            return self.generic_visit(node)
+            return self._forward_loop(node)
         sources = [self.visit(source) for source in node.iter.args]  # type: ignore[attr-defined]
         names = [f"_subtangent_{node.lineno}_{k}" for k in range(len(sources) + 1)]
         getters = [
@@ -167,6 +180,25 @@ class SweepRewriter(Rewriter):
             *body,
         ]
         return [*map(_assign, names, sources), loop]
+
+    def _forward_loop(self, loop: ast.For) -> list[ast.AST]:
+        """One that saves a record in each of a known number of trips makes room for all at once."""
+        callee, last = getattr(loop.iter, "func", None), loop.body[-1]
+        is_counted = callee and (
+            self.object(callee) is range or self._runtime_name(callee) == "indices"
+        )
+        is_counted = is_counted and not any(isinstance(part, ast.Break) for part in ast.walk(loop))
+        self.generic_visit(loop)
+        match last:
+            case ast.Expr(ast.Call(ast.Attribute(ast.Name(saved), "append"), [record])):
+                if is_counted and saved in self.stacks:
+                    trips, save = f"_subtangent_trips_{loop.lineno}", self.inject("save", _save).id
+                    later = f"if len({saved}): {save}({saved}, {ast.unparse(record)}, len({trips}))"
+                    # Numba learns the list's type from its own `append`.
+                    loop.body[-1:] = ast.parse(f"{later}\nelse: {ast.unparse(last)}").body
+                    source, loop.iter = loop.iter, _name(trips)
+                    return [_assign(trips, source), loop]
+        return [loop]
 
     def visit_With(self, node: ast.With) -> ast.AST | list[ast.AST]:
         if self._runtime_name(getattr(node.items[0].context_expr, "func", None)) != "rejecting":
