@@ -374,7 +374,6 @@ def main():
     )
     rows = (line for part in (in_process_rows(f, series), new_process_rows()) for line in part)
     print_table(["Case", "Measured", "Against", "Ratio", "Target", "Met"], rows)
-    formats.main()
     derivatives.main()
 
 

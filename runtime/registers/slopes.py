@@ -6,9 +6,8 @@ A tangent only ever meets the slopes, and an adjoint their transpose. So `.T` co
 
 from __future__ import annotations
 
-import operator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -19,8 +18,9 @@ from .derivatives import ZERO, Adjoint, Tangent, Zero, as_adjoint, product, summ
 class _Transposable:
     __slots__ = ()
 
-    #: Itself. A getter written in Python would cost a twentieth of a reverse sweep.
-    T = property(operator.attrgetter("__eq__.__self__"))
+    @property
+    def T(self) -> Self:  # noqa: N802
+        return self
 
 
 class Slopes(_Transposable, tuple[float, float, float, float]):

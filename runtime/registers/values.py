@@ -212,18 +212,19 @@ class McCormickArray(Register, Elements):
         return McCormickArray(data, self.types) if data.ndim > 1 else self._number(data.tolist())
 
     def __getitem__(self, index: Any) -> Any:
+        if type(index) is int and index in self._numbers:
+            return self._numbers[index]
         if type(index) is not int or (vector := self._vector) is None:
             result = Elements.__getitem__(self, index)
             if any(part is ... for part in np.index_exp[index]) and not np.shape(result):
                 raise NeedsCells  # NumPy gives an array of rank 0.
             return result
-        if (number := self._numbers.get(index)) is None:
-            low, high, cv, cc, identity = row = _read_row(vector, 40 * index)
-            if not identity:
-                return self._number(row)
-            number = self._numbers[index] = _allocate(self.element)
-            number.relaxation, number.identity = (low, high, cv, cc), int(identity)
-            number.types = self.types
+        low, high, cv, cc, identity = row = _read_row(vector, 40 * index)
+        if not identity:
+            return self._number(row)
+        number = self._numbers[index] = _allocate(self.element)
+        number.relaxation, number.identity = (low, high, cv, cc), int(identity)
+        number.types = self.types
         return number
 
     def __len__(self) -> int:

@@ -173,7 +173,8 @@ def signed_quotient(x: Relaxation, y: Relaxation, p: float) -> Binary:
 @inlined
 def are_positive(x: Relaxation, y: Relaxation) -> bool:
     """And of a size at which nothing in their quotient can overflow."""
-    return (x[LOWER] > 1e-70) & (y[LOWER] > 1e-70) & (x[UPPER] + y[UPPER] < 1e70)
+    (x_low, x_high, _, _), (y_low, y_high, _, _) = x, y
+    return (x_low > 1e-70) & (y_low > 1e-70) & (x_high + y_high < 1e70)
 
 
 @inlined
