@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._results import BatchResult, Result, Source
+from ._results import BatchResult, Result, Source, result_fields, result_of
 from .backends.boxes import per_variable, plain
 from .backends.engine import Engine
-from .runtime.errors import BoxError, NeedsCells, UsageError
+from .backends.shortcuts import Shortcuts
+from .runtime.errors import BoxError, UsageError
 from .runtime.program import Box
 from .runtime.tapes import Shape
 
@@ -26,7 +27,6 @@ Backend = Literal["auto", "python", "compiled", "operations"]
 #: The value of one variable, or a sequence with an entry for each of several.
 Point = Any
 _BACKENDS = ("auto", "python", "compiled", "operations")
-_FLOAT = np.dtype(float)
 
 
 class Relaxed:
@@ -44,9 +44,12 @@ class Relaxed:
     ) -> None:
         functools.update_wrapper(self, function, updated=())
         self._engine, self._source = engine, source
-        self._backend: str = "auto"
-        self._threads: int | None = None
-        self._check = True
+        self._choose("auto", None, True)
+
+    def _choose(self, backend: str, threads: int | None, check: bool) -> None:
+        self._backend, self._threads, self._check = backend, threads, check
+        fresh = Shortcuts(Result, result_of)
+        self._shortcuts: Shortcuts = self._engine.callers.setdefault((backend, check), fresh)
 
     def __call__(self, /, *arguments: Any, **keywords: Any) -> Any:
         return self.__wrapped__(*arguments, **keywords)
@@ -103,60 +106,34 @@ class Relaxed:
         if threads is not None and not (isinstance(threads, int | np.integer) and threads > 0):
             raise UsageError(f"threads must be a positive integer or None, not {threads!r}")
         twin = object.__new__(Relaxed)
-        twin.__dict__.update(self.__dict__, _backend=backend, _threads=threads)
-        twin._check = self._check if check is None else bool(check)
+        twin.__dict__.update(self.__dict__)
+        twin._choose(backend, threads, self._check if check is None else bool(check))
         return twin
 
     def adjoint(self, point: Point, lower: Point, upper: Point, /, **constants: Any) -> Result:
         """Both relaxations and their subgradients, by one reverse sweep for each output."""
-        quick = None if constants else self._quickly("adjoint", point, lower, upper)
-        return quick or self._relax("adjoint", point, lower, upper, constants)
+        if constants or (result := self._shortcuts.adjoint(point, lower, upper)) is NotImplemented:
+            return self._relax("adjoint", point, lower, upper, constants)
+        return result  # type: ignore[no-any-return]
 
     def forward(self, point: Point, lower: Point, upper: Point, /, **constants: Any) -> Result:
         """The same result as `adjoint`, by forward mode. Its cost grows with the variables."""
-        quick = None if constants else self._quickly("forward", point, lower, upper)
-        return quick or self._relax("forward", point, lower, upper, constants)
+        if constants or (result := self._shortcuts.forward(point, lower, upper)) is NotImplemented:
+            return self._relax("forward", point, lower, upper, constants)
+        return result  # type: ignore[no-any-return]
 
     def _relax(
         self, mode: str, point: Point, lower: Point, upper: Point, constants: dict[str, Any]
     ) -> Result:
-        engine, backend = self._engine, self._backend
-        box = engine.layout.box(point, lower, upper)
+        engine, backend, given = self._engine, self._backend, (point, lower, upper)
+        if not constants:
+            if (result := self._shortcuts.converting(mode, *given)) is not NotImplemented:
+                return result  # type: ignore[no-any-return]
+        box = engine.layout.box(*given)
         rows, shape = engine.evaluate(backend, mode, box, engine.constants(constants), self._check)
-        return Result(*_fields(rows, shape, box.shapes))
-
-    def _quickly(self, mode: str, point: Point, lower: Point, upper: Point) -> Result | None:
-        """The common call: a compiled function of one vector. None asks for the full path."""
-        engine = self._engine
-        shortcut = engine.shortcut(self._backend, mode) if engine._state.shortcuts else None
-        if shortcut is None:
-            return None
-        checked = shortcut.checked
-        if self._check:
-            if checked is None or checked.countdown <= 1:
-                return None
-            checked.countdown -= 1
-        try:
-            x, low, high = (
-                np.asarray(point, order="C"),
-                np.asarray(lower, order="C"),
-                np.asarray(upper, order="C"),
-            )
-            if not (x.ndim == 1 and x.shape == low.shape == high.shape):
-                return None
-            if not x.dtype is low.dtype is high.dtype is _FLOAT:
-                x, low, high = (part.astype(float, casting="safe") for part in (x, low, high))
-            if self._check and checked and not checked.has_width and (low != high).any():
-                return None
-            if (rows := shortcut.call(x, low, high)) is None:
-                return None
-        except (Exception, NeedsCells):
-            return None
-        if shortcut.shape:
-            return Result(*_fields(rows, shortcut.shape, (x.shape,)))
-        row, middle = rows[0], 4 + len(x)
-        low, high, cv, cc = row[:4].tolist()
-        return Result(low, high, cv, cc, row[4:middle], row[middle:])
+        if not constants:
+            self._shortcuts.update(engine, backend, mode, self._check)
+        return result_of(rows, shape, box.shapes)
 
     def bounds(self, lower: Point, upper: Point, /, **constants: Any) -> tuple[Any, Any]:
         """(low, high), which enclose the function on the box."""
@@ -187,7 +164,7 @@ class Relaxed:
         if failures is not None:
             rows[~valid] = 0.0
             rows[~valid, :, :4] = -np.inf, np.inf, -np.inf, np.inf
-        return BatchResult(*_fields(rows, (len(rows), *shape), boxes.shapes), valid)
+        return BatchResult(*result_fields(rows, (len(rows), *shape), boxes.shapes), valid)
 
     def interval_gradient(self, lower: Point, upper: Point, /, **constants: Any) -> tuple[Any, Any]:
         """(low, high), which enclose the gradient on the box. A jump has an infinite slope."""
@@ -261,22 +238,6 @@ class Relaxed:
         if self._check:
             self._engine.confirm_list(evaluator, box, fixed)
         return evaluator, shape
-
-
-def _fields(
-    rows: Any, leading: Shape, shapes: tuple[Shape, ...]
-) -> tuple[Any, Any, Any, Any, Any, Any]:
-    middle = 2 + rows.shape[-1] // 2
-    lower, upper, cv, cc = (plain(rows[..., k].reshape(leading)) for k in range(4))
-    below, above = rows[..., 4:middle], rows[..., middle:]
-    return (
-        lower,
-        upper,
-        cv,
-        cc,
-        per_variable(below, leading, shapes),
-        per_variable(above, leading, shapes),
-    )
 
 
 def _found(

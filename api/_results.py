@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .backends.boxes import per_variable, plain
+from .runtime.tapes import Shape
+
 
 @dataclass(slots=True, eq=False)
 class Result:
@@ -45,6 +48,27 @@ class BatchResult(Result):
     """
 
     valid: NDArray[np.bool_]
+
+
+def result_fields(
+    rows: Any, leading: Shape, shapes: tuple[Shape, ...]
+) -> tuple[Any, Any, Any, Any, Any, Any]:
+    """From rows of lower, upper, cv, cc and both subgradients."""
+    middle = 2 + rows.shape[-1] // 2
+    lower, upper, cv, cc = (plain(rows[..., k].reshape(leading)) for k in range(4))
+    below, above = rows[..., 4:middle], rows[..., middle:]
+    return (
+        lower,
+        upper,
+        cv,
+        cc,
+        per_variable(below, leading, shapes),
+        per_variable(above, leading, shapes),
+    )
+
+
+def result_of(rows: Any, leading: Shape, shapes: tuple[Shape, ...]) -> Result:
+    return Result(*result_fields(rows, leading, shapes))
 
 
 class Source(str):

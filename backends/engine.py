@@ -8,7 +8,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -35,6 +35,7 @@ from .watch import Watch
 
 if TYPE_CHECKING:
     from ..operations.evaluator import Evaluator
+    from .native.shortcut import Prepared
 
 #: For each output a row: lower, upper, cv, cc and both subgradients. And the outputs' shape.
 Rows = tuple[Floats, Shape]
@@ -61,13 +62,15 @@ class Plan:
     seconds: float = 0.0
 
 
-@dataclass(slots=True)
-class Shortcut:
-    """A call that is ready to run. It gives None where the full path must look at the box."""
+class Shortcut(NamedTuple):
+    """A call that can be made ready for many boxes: of a lone vector, with no constants given."""
 
-    call: Callable[[Floats, Floats, Floats], Floats | None]
+    #: It gives None if the job is too large to keep buffers for.
+    prepare: Callable[..., Prepared | None]
+    arguments: tuple[Any, ...]
     shape: Shape
-    checked: Checked | None = None
+    #: that of its entry in `State.checked`
+    check_key: Any
 
 
 @dataclass
@@ -79,10 +82,14 @@ class State:
     plans: dict[Any, Plan] = field(default_factory=dict)
     compiled: dict[Any, Any] = field(default_factory=dict)
     recordings: list[tuple[Any, Evaluator, Shape]] = field(default_factory=list)
-    #: by backend and mode, for a lone vector variable and no constants
+    #: By the backend that is asked for, and the mode. A call stops taking one that is replaced.
     shortcuts: dict[tuple[str, str], Shortcut] = field(default_factory=dict)
     #: what has been compared with the user's function
     checked: dict[Any, Checked] = field(default_factory=dict)
+
+    def offer(self, backend: str, mode: str, shortcut: Shortcut) -> None:
+        if mode != "gradient" and self.shortcuts.get((backend, mode)) != shortcut:
+            self.shortcuts[backend, mode] = shortcut
 
 
 class Engine:
@@ -103,6 +110,8 @@ class Engine:
         #: for a judge that is not the function itself: a point and constants -> why they differ
         self.diagnose: Callable[[Box, list[Any]], str] | None = None
         self._program = program
+        #: what callers keep for each of their settings
+        self.callers: dict[Any, Any] = {}
         self._read_signature()
 
     def _read_signature(self) -> None:
@@ -238,10 +247,9 @@ class Engine:
             if check and self.check.is_due(self._state.checked.get(evaluator), box):
                 run = functools.partial(self._on_list, evaluator, backend, mode)
                 self._confirm(self._state, evaluator, run, box, constants)
-            if mode != "gradient" and self._is_usual(box, constants):
-                if call := evaluator.shortcut(mode == "adjoint"):
-                    checked = self._state.checked.get(evaluator)
-                    self._state.shortcuts["operations", mode] = Shortcut(call, shape, checked)
+            if backend != "python" and evaluator.is_compiled and self._is_usual(box, constants):
+                shortcut = Shortcut(evaluator.prepared, (mode == "adjoint",), shape, evaluator)
+                self._state.offer(backend, mode, shortcut)
             return rows, shape
         state = self.state()
         if backend == "auto":
@@ -255,14 +263,11 @@ class Engine:
     def _check_sweeps(
         self, state: State, run_on: Callable[..., Rows], mode: str, box: Box, constants: list[Any]
     ) -> None:
-        key = run_on.__name__, mode, box.shapes, *map(signature, constants)
+        key = _check_key(run_on, mode, box, constants)
         if self.check.is_due(state.checked.get(key), box):
             self._confirm(
                 state, key, lambda at: run_on(state, mode, at, constants)[0], box, constants
             )
-        if run_on == self._compiled and self._is_usual(box, constants):
-            if shortcut := state.shortcuts.get(("compiled", mode)):
-                shortcut.checked = state.checked.get(key)
 
     def _auto(self, state: State, mode: str, box: Box, constants: list[Any], check: bool) -> Rows:
         plan = state.plans.setdefault((mode, *map(len, box.shapes)), Plan())
@@ -284,26 +289,22 @@ class Engine:
                 return rows
         for chosen in list(plan.backends or ()):
             try:
-                return self.evaluate(chosen, mode, box, constants, check)
+                result = self.evaluate(chosen, mode, box, constants, check)
             except (BackendError, BackendMismatch) as error:
                 if isinstance(error, BackendMismatch) and chosen != "compiled":
                     raise
                 plan.backends = [other for other in plan.backends or () if other != chosen]
-                state.shortcuts.pop((chosen, mode), None)
+                state.shortcuts.clear()
+            else:
+                if (chosen, mode) in state.shortcuts and self._is_usual(box, constants):
+                    state.offer("auto", mode, state.shortcuts[chosen, mode])
+                return result
         return self.evaluate("python", mode, box, constants, check)
 
     def _move_on(self, plan: Plan, state: State, operations: float) -> None:
         steps = state.program.steps()
         compiles = steps <= SHORT_SOURCE or (steps <= LOOPING_SOURCE and operations > 50 * steps)
         plan.backends = ["compiled", "operations"] if compiles else ["operations", "compiled"]
-
-    def shortcut(self, backend: str, mode: str) -> Shortcut | None:
-        state = self.state() if self._state.watch.moved() else self._state
-        if self.tight and backend != "python":
-            backend = "operations"
-        elif backend == "auto" and (plan := state.plans.get((mode, 1))) and plan.backends:
-            backend = plan.backends[0]
-        return state.shortcuts.get((backend, mode))
 
     def _python(self, state: State, mode: str, box: Box, constants: list[Any]) -> Rows:
         return self._on_tape(state, mode, box, constants)[0]
@@ -367,7 +368,7 @@ class Engine:
         compiled, lengths = state.compiled[mode, ranks, sweeps], sum(box.shapes, ())
         entry_point = compiled.entry_point(lengths, given, self.name)
         try:
-            rows: Rows | None = compiled.run(entry_point, *box[:3], lengths, given)
+            rows: Rows | None = compiled.run(entry_point, box[:3], lengths, given)
         except (Error, MemoryError):
             raise
         except Exception as error:
@@ -380,21 +381,18 @@ class Engine:
             # At one point, an arm or a `max` may hide what is in doubt.
             for x in _around(box) if compiled.sources.doubts and not compiled.confirmations else ():
                 try:
-                    there = compiled.run(entry_point, x, x, x, lengths, given)
+                    there = compiled.run(entry_point, (x, x, x), lengths, given)
                 except (Exception, NeedsCells):  # It claims nothing about this point.
                     continue
                 at = Box(x, x, x, box.shapes)
                 self._compare_with_python(state, compiled, mode, at, constants, there)
             compiled.confirm(key, given)
-
-        def call(x: Floats, low: Floats, high: Floats) -> Floats | None:
-            if x.shape != lengths:
-                return None
-            result = compiled.run(entry_point, x, low, high, lengths, given)
-            return result[0] if result and result[1] == rows[1] else None
-
         if self._is_usual(box, constants):
-            state.shortcuts["compiled", mode] = Shortcut(call, rows[1])
+            arguments = entry_point, lengths, given, rows[1], tuple(compiled.capacities)
+            check_key = _check_key(self._compiled, mode, box, constants)
+            state.offer(
+                "compiled", mode, Shortcut(compiled.prepared, arguments, rows[1], check_key)
+            )
         return rows
 
     def _is_usual(self, box: Box, constants: list[Any]) -> bool:
@@ -426,6 +424,10 @@ class Engine:
         if shape != rows[1] or not _alike(expected, rows[0]):
             doubts = ", ".join(sorted(compiled.sources.doubts)) or "code on constants"
             raise BackendError(f"compiled code does not give what Python gives; look at {doubts}")
+
+
+def _check_key(run_on: Callable[..., Rows], mode: str, box: Box, constants: list[Any]) -> Any:
+    return run_on.__name__, mode, box.shapes, *map(signature, constants)
 
 
 def _alike(first: Floats, second: Floats) -> bool:

@@ -43,6 +43,13 @@ class Watch:
                 self._others.append(holder)
         self._bindings = list(bindings.values())
 
+    def plain(self) -> tuple[list[tuple[Any, ...]], list[tuple[Any, ...]]] | None:
+        """If they are all: the entries of dicts, short of a missing value, and the functions."""
+        kinds = {type(own[0]) for own in (*self._bindings, *self._functions)}
+        if self._sizes or self._others or not kinds <= {dict, types.FunctionType}:
+            return None
+        return [own[:2] if own[2] is _MISSING else own for own in self._bindings], self._functions
+
     def moved(self) -> bool:
         """Whether anything may have changed. The fingerprint of a new watch says if it has."""
         for table, name, value in self._bindings:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from .narrowing import EMPTY, PROPAGATE
 from .relaxing import BATCHED, FINE, LANES, SINGLE, workspace
 from .simplifying import collected
 from .tight import TIGHT, Tight, tightened
+
+if TYPE_CHECKING:
+    from ..backends.native.shortcut import Prepared
 
 #: Below this much work, in nodes times boxes, a second thread costs more than it saves.
 _WORK_PER_THREAD = 100_000
@@ -102,23 +105,25 @@ class Evaluator:
             failed = sum(in_parallel([functools.partial(run, *given) for given in own]))
         return rows, failures if failed else None
 
-    def shortcut(self, adjoint: bool) -> Callable[[Floats, Floats, Floats], Floats | None] | None:
-        """Once it is compiled, `relax` for one box of contiguous vectors. A failure gives None."""
-        kernel, fixed = self._kernel(1)
-        if kernel.machine_code is None:
+    @property
+    def is_compiled(self) -> bool:
+        """Whether the kernel for one box is."""
+        return self._kernel(1)[0].machine_code is not None
+
+    def prepared(self, adjoint: bool) -> Prepared | None:
+        """`relax` for one box, once it is compiled."""
+        from ..backends.native.shortcut import Prepared
+
+        (kernel, fixed), size = self._kernel(1), self.graph.variables
+        box, rows = np.empty((3, size)), np.empty((1, len(self.graph.outputs), 4 + 2 * size))
+        if (
+            kernel.machine_code is None
+            or not 0 < rows.size
+            or self.size + rows.size > _LARGEST_KEPT
+        ):
             return None
-        run, size = functools.partial(kernel.machine_code, *fixed, adjoint), self.graph.variables
-        shape = 1, len(self.graph.outputs), 4 + 2 * size
-
-        def relax(point: Floats, lower: Floats, upper: Floats) -> Floats | None:
-            rows, failures = np.empty(shape), np.empty(1, np.int64)
-            is_fine = (
-                len(point) == size
-                and self._in_workspace(1, run, point, lower, upper, rows, failures) == 0
-            )
-            return rows[0] if is_fine else None
-
-        return relax
+        room = np.empty(1, np.int64), *workspace(self._relaxed.graph, 1)
+        return Prepared(kernel.machine_code, (*fixed, adjoint, *box, rows, *room), 0, box, rows[0])
 
     def trace(
         self, point: Floats, lower: Floats, upper: Floats, output: int
@@ -135,7 +140,7 @@ class Evaluator:
         )
         values, slopes, bars = room = [np.zeros_like(part) for part in workspace(graph, 1)]
         kernel.on("auto", self.size)(*fixed, True, point, lower, upper, rows, failures, *room)
-        bars[:] = 0.0
+        bars[:] = 0.0  # `reverse` leaves alone the nodes after its output.
         if failures[0] != FINE:
             raise _domain_error(source, int(failures[0]), values.reshape(-1, 4))
         with np.errstate(all="ignore"):

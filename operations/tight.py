@@ -35,7 +35,15 @@ from .intervals import JOINT_DIV, JOINT_MUL, SELECT
 from .kernels import Kernel
 from .relaxing import DIV, FINE, MUL, SINGLE
 from .simplifying import ONE, Collector, Terms, grouped, sum_of
-from .univariate import HULL_SIZE, TABLES, Univariates, build_hulls, relax_univariate
+from .univariate import (
+    HULL_SIZE,
+    MANY_NODES,
+    PIECES,
+    TABLES,
+    Univariates,
+    build_hulls,
+    relax_univariate,
+)
 
 #: Only values of at most this many variables are narrowed, which keeps the cost linear.
 NARROWED_WIDTH = 32
@@ -210,6 +218,7 @@ def _relax_tightly(
 ) -> int:
     """As the kernel of `relaxing`."""
     nodes, size = len(graph.code), graph.variables
+    pieces = PIECES if len(univariates.node) <= MANY_NODES else PIECES // 2
     count = failed = 0
     for code in graph.code:
         count += code == UNIVARIATE
@@ -246,7 +255,7 @@ def _relax_tightly(
                     )
                     x, root = _get(values, members[0]), graph.operand[edge]
                     if at_centre:
-                        build_hulls(graph, members, root, x[0], x[1], hulls[univariate], work)
+                        build_hulls(graph, members, root, x, pieces, hulls[univariate], work)
                     own, by_base = relax_univariate(
                         graph, members, root, x, affine[members[0]] > 0, hulls[univariate], work
                     )

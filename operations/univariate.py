@@ -33,6 +33,8 @@ from .intervals import (
 )
 
 PIECES = 24
+#: Where the subexpressions have more nodes than this in all, they get half the pieces.
+MANY_NODES = 300
 #: Room for a side's points: its count and curvature, then up to three points for each piece.
 HULL_SIZE = 3 * PIECES + 3
 #: The work array has a table for each end of a piece, and one for the point. For each node, a table
@@ -159,20 +161,21 @@ def _add_point(hull: Floats, t: float, value: float) -> None:
 
 @portable
 def build_hulls(
-    graph: Graph, nodes: Ints, root: int, low: float, high: float, hulls: Floats, work: Floats
+    graph: Graph, nodes: Ints, root: int, x: Relaxation, pieces: int, hulls: Floats, work: Floats
 ) -> None:
     """The lower hulls of the function (side 0) and of its negative (side 1).
 
     Row 0 of each has the number of points, or -1 if there is no bound, and whether the side is
     proved convex.
     """
+    low, high = x[0], x[1]
     usable = 1e-6 * larger(-low, high) < high - low < INF
     for side in range(2):
         hulls[side, 0, 0], hulls[side, 0, 1] = (0.0, 1.0) if usable else (-1.0, 0.0)
     _fill_jets(graph, nodes, low, work[0, _JET])
     left, at_left = low, _value_and_error(graph, root, work[0, _JET])
-    for piece in range(1, PIECES + 1 if usable else 0):
-        right = high if piece == PIECES else low + (high - low) * piece / PIECES
+    for piece in range(1, pieces + 1 if usable else 0):
+        right = high if piece == pieces else low + (high - low) * piece / pieces
         table = work[piece]
         _fill_jets(graph, nodes, right, table[_JET])
         _fill_enclosures(graph, nodes, (left, right), table)

@@ -10,10 +10,11 @@ import itertools
 import math
 import time
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...runtime.errors import DomainError, Error, MismatchError, printable
 from ...runtime.program import Box
@@ -54,8 +55,9 @@ class Checked:
     constants: list[Any]
     time: float
     watched: int = WATCHED_CALLS
-    #: calls until the next check, and how many that was at the last
-    countdown: int = 0
+    #: calls until the next check, in an array so that machine code can count them
+    countdown: NDArray[np.int64] = field(default_factory=lambda: np.zeros(1, np.int64))
+    #: how many that was at the last check
     interval: int = 1
     has_width: bool = False
 
@@ -85,8 +87,8 @@ class Check:
     def is_due(self, checked: Checked | None, box: Box) -> bool:
         if checked is None:
             return True
-        checked.countdown -= 1
-        if checked.countdown <= 0:
+        checked.countdown[0] -= 1
+        if checked.countdown[0] <= 0:
             return True
         return not checked.has_width and box.lower.tobytes() != box.upper.tobytes()
 
@@ -122,7 +124,7 @@ class Check:
             # A call may be far quicker than our own at a point, which takes the general path.
             call = min(own, (started - checked.time) / checked.interval)
             calls = (now - started) / (SHARE * max(call, 1e-6))
-            checked.interval = checked.countdown = int(min(max(calls, _SHORTEST_INTERVAL), 1e6))
+            checked.interval = checked.countdown[0] = int(min(max(calls, _SHORTEST_INTERVAL), 1e6))
         checked.time = now
         return checked
 

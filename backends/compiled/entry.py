@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -17,6 +18,7 @@ from ...runtime.program import Program, Sweeps
 from ...runtime.registers import memory
 from ...runtime.rules.registry import failure_error
 from ...runtime.tapes import Floats, Shape
+from ..native.shortcut import Prepared
 from . import harvest, state
 from .cells.tape import WIDTHS
 from .jit import cached, compiling
@@ -31,6 +33,9 @@ _MODES = {"adjoint": Adjoint, "forward": Tangent, "gradient": Real}
 _LARGEST_KEPT = 1 << 30
 _KEPT_CONFIRMATIONS = 64
 _FIELDS = len(Tape._fields)
+_CALL = HEADER_SIZE + _FIELDS
+#: A shortcut keeps a workspace for each thread, of up to this many bytes.
+_LARGEST_PREPARED = 1 << 23
 EntryPoint = Callable[..., Any]
 
 
@@ -45,17 +50,26 @@ class Workspace:
         sizes = [slots * value_width, slots * width, edges * edge_width, extra]
         self.buffers = [np.empty(size + 8) for size in sizes]
         self.bytes = 8 * sum(sizes)
-        #: the header, and after it the fields of the tape
-        self.words = np.zeros(HEADER_SIZE + _FIELDS, np.int64)
+        #: the header, the fields of the tape, the words that `aim` sets, and the arena
+        self.words = np.zeros(state.ARENA_START + state.ARENA_SIZE, np.int64)
         aligned = [-(-buffer.ctypes.data // 64) * 64 for buffer in self.buffers]
-        self.words[HEADER_SIZE:] = [self.words.ctypes.data, *aligned, *capacities]
+        self.words[HEADER_SIZE:_CALL] = [self.words.ctypes.data, *aligned, *capacities]
         self.address = self.words.ctypes.data
+
+    def aim(self, box: Sequence[Floats], rows: Floats | None = None) -> None:
+        """Give the next calls their box, and room for their rows. Both must be contiguous.
+
+        Numba takes longer to accept and return arrays than to relax a small model.
+        """
+        room = (0, 0) if rows is None else (rows.ctypes.data, len(rows))
+        self.words[_CALL : _CALL + 6] = *(part.ctypes.data for part in box), len(box[0]), *room
 
 
 _OPENING = """
-def entry(address, point, lower, upper, shapes, constants):
+def entry(address, shapes, constants):
     tape = Mode({fields})
-    size = len(point)
+    size, room = load_int(address, CALL + 3), load_int(address, CALL + 5)
+    point, lower, upper = harvest.box_at(address + 8 * CALL, size)
 """
 _ADJOINT = """
     inputs = harvest.load_box(tape, point, lower, upper)
@@ -63,14 +77,14 @@ _ADJOINT = """
     result, kept = sweep(tape, {arguments})
     cells, slots = harvest.shared(tape, result)
     outputs, shape = harvest.flat(cells)
-    rows = np.empty((len(outputs), 4 + 2 * size))
+    rows = harvest.rows_at(load_int(address, CALL + 4), room, len(outputs), size)
     for k in range(len(outputs)):
         bars = harvest.zeros_for(inputs)
         if harvest.seed(tape, outputs[k], k > 0):
             shares = pullback(tape, harvest.taken(tape, slots), {in_place}*kept)
             {updates}
         harvest.fill_row(tape, outputs[k], bars.inner, rows[k])
-    return load_int(address, FAILURE), rows, shape
+    return load_int(address, FAILURE), shape, None if room else rows
 """
 _FORWARD = """
     rows, first = np.empty((0, 0)), 0
@@ -83,10 +97,10 @@ _FORWARD = """
         harvest.give(tape, slots, dot)
         outputs, shape = harvest.flat(cells)
         if first == 0:
-            rows = np.empty((len(outputs), 4 + 2 * size))
+            rows = harvest.rows_at(load_int(address, CALL + 4), room, len(outputs), size)
         first = harvest.fill_directions(tape, outputs, rows, first)
         if first >= size or load_int(address, FAILURE):
-            return load_int(address, FAILURE), rows, shape
+            return load_int(address, FAILURE), shape, None if room else rows
 """
 
 
@@ -147,7 +161,7 @@ class Compiled:
             "harvest": harvest,
             "Mode": self.mode,
         }
-        space.update(load_int=load_int, FAILURE=FAILURE, store=memory.store)
+        space.update(load_int=load_int, FAILURE=FAILURE, CALL=_CALL, store=memory.store)
         space.update(set_dot=memory.set_dot, take_bar=memory.take_bar)
         own = sweeps.forward if mode == "forward" else sweeps.adjoint
         space["sweep"], space["pullback"] = self.sources.function(own)
@@ -166,8 +180,7 @@ class Compiled:
 
     def entry_point(self, shapes: Shape, constants: tuple[Any, ...], name: str) -> EntryPoint:
         """Machine code for these types. `name` is the function's, for a notice."""
-        vector = types.Array(types.float64, 1, "C", readonly=True)
-        signature = (types.int64, *[vector] * 3, numba.typeof(shapes), numba.typeof(constants))
+        signature = (types.int64, numba.typeof(shapes), numba.typeof(constants))
         if known := machine_code(self.dispatcher, signature):
             return known
         try:
@@ -177,15 +190,19 @@ class Compiled:
         except Exception as error:  # Numba raises many kinds for code that it cannot compile
             raise BackendError(f"Numba cannot compile it: {_first_cause(error)}") from error
 
-    def run(self, entry_point: EntryPoint, *arguments: object) -> tuple[Floats, Shape] | None:
+    def run(
+        self, entry_point: EntryPoint, box: Sequence[Floats], *arguments: object
+    ) -> tuple[Floats, Shape] | None:
         """The rows of results and the outputs' shape, or None if the box is not valid."""
+        box = [np.require(part, float, ["C", "A"]) for part in box]
         while True:
             try:
                 workspace = self.idle.pop()
             except IndexError:
                 workspace = Workspace(self.mode, self.capacities)
-            failure, rows, shape = entry_point(workspace.address, *arguments)
-            words = workspace.words.copy() if failure else None
+            workspace.aim(box)
+            failure, shape, rows = entry_point(workspace.address, *arguments)
+            words = workspace.words[:HEADER_SIZE].copy() if failure else None
             if failure != state.OVERFLOW and workspace.bytes < _LARGEST_KEPT:
                 self.idle.append(workspace)
             if words is None:
@@ -201,6 +218,22 @@ class Compiled:
                     workspace.capacities, self.capacities, counts, words
                 )
             ]
+
+    def prepared(
+        self,
+        entry_point: EntryPoint,
+        lengths: Shape,
+        constants: tuple[Any, ...],
+        shape: Shape,
+        capacities: Sequence[int],
+    ) -> Prepared | None:
+        workspace, (size,) = Workspace(self.mode, capacities), lengths
+        box, rows = np.empty((3, size)), np.empty((math.prod(shape), 4 + 2 * size))
+        if not rows.size or workspace.bytes + box.nbytes + rows.nbytes > _LARGEST_PREPARED:
+            return None
+        workspace.aim(list(box), rows)
+        arguments = workspace.address, lengths, constants
+        return Prepared(entry_point, arguments, (0, shape, None), box, rows, workspace)
 
     def _error(self, words: Ints) -> BaseException:
         failure = int(words[FAILURE])

@@ -5,16 +5,17 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numba import types
+from numba import carray, types
 
 from ...runtime.cells.conversions import asarray
+from ...runtime.markers import portable_inline
 from ...runtime.overflow import give_way
 from ...runtime.preaccumulation import NEW
 from ...runtime.rules.floats import INF
 from ...runtime.tapes import Floats
 from .cells.tape import Cells, is_real, is_variable, no_derivative, read, slot_of
 from .jit import Body, Type, core, overload, stub
-from .memory import load_float, load_int, store_float, store_int, store_quad
+from .memory import as_pointer, load_float, load_int, store_float, store_int, store_quad
 from .registers import pairs
 from .registers.kinds import (
     SCALARS,
@@ -26,7 +27,7 @@ from .registers.kinds import (
     pairs_type,
     wrapper,
 )
-from .registers.rows import new_rows, set_value
+from .registers.rows import new_rows, set_value, zero_rows
 from .state import (
     BAD_BOX,
     CURSOR,
@@ -42,6 +43,20 @@ from .state import (
 from .transfers import set_dot, share, take_bar
 
 load_box, zeros_for, directions, shared, taken, give, flat = (stub() for _ in range(7))
+
+
+@portable_inline
+def box_at(words: int, size: int) -> tuple[Floats, Floats, Floats]:
+    """The vectors whose addresses stand at this one."""
+    point, lower = as_pointer(load_int(words, 0)), as_pointer(load_int(words, 1))
+    return carray(point, size), carray(lower, size), carray(as_pointer(load_int(words, 2)), size)
+
+
+@portable_inline
+def rows_at(address: int, room: int, count: int, size: int) -> Floats:
+    """The caller's rows, if it has that many."""
+    shape = count, 4 + 2 * size
+    return carray(as_pointer(address), shape) if room == count else np.empty(shape)
 
 
 @core
@@ -72,9 +87,8 @@ def _load_box(tape: Type, point: Type, lower: Type, upper: Type) -> Body:
 def _zeros_for(inputs: ArrayType) -> Body:
     width = 1 if inputs.element.real else 4
     wrap = wrapper(ArrayType(PairsType(width, True), 1, True))
-    return lambda inputs: wrap(
-        Rows(np.zeros(width * inputs.size), inputs.inner.row_of, inputs.inner.shape, 0)
-    )
+    zero = pairs.zero_of(PairsType(width, True))
+    return lambda inputs: wrap(zero_rows(inputs.inner.shape, zero(), inputs.inner.header))
 
 
 @core

@@ -64,6 +64,11 @@ def _of_one(signature: Signature, emit: Callable[..., ir.Value]) -> Callable[...
     return function
 
 
+def _pointing(kind: Type, own: ir.Type) -> Callable[..., Any]:
+    signature = types.CPointer(kind)(types.int64)
+    return _of_one(signature, lambda builder, address: builder.inttoptr(address, own.as_pointer()))
+
+
 def _unlikely(builder: ir.IRBuilder, condition: ir.Value) -> ir.Value:
     expect = builder.module.declare_intrinsic(
         "llvm.expect", [BIT], ir.FunctionType(BIT, [BIT, BIT])
@@ -77,9 +82,6 @@ load_quad = _load(_QUAD, ir.ArrayType(DOUBLE, 4))
 store_int, store_float, store_quad = _store(types.int64), _store(types.float64), _store(_QUAD)
 bits_of = _of_one(types.int64(types.float64), lambda builder, x: builder.bitcast(x, WORD))
 from_bits = _of_one(types.float64(types.int64), lambda builder, x: builder.bitcast(x, DOUBLE))
-as_pointer = _of_one(
-    types.CPointer(types.float64)(types.int64),
-    lambda builder, address: builder.inttoptr(address, DOUBLE.as_pointer()),
-)
+as_pointer, as_int_pointer = _pointing(types.float64, DOUBLE), _pointing(types.int64, WORD)
 #: The condition, with a hint that keeps the code it guards out of the hot path.
 rarely = _of_one(types.boolean(types.boolean), _unlikely)

@@ -21,6 +21,8 @@ from numba.core.typing import Signature
 from numba.cpython.listobj import ListInstance
 
 from ...runtime import cache
+from ..native.arrays import BYTES
+from ..native.trees import WORD, declared
 
 __all__ = ["Context", "Conversion", "Signature", "lower_constant"]
 
@@ -30,6 +32,8 @@ Dispatcher: TypeAlias = Any
 BORROWING = {"_nrt": False}
 #: The start of the symbols of Python functions.
 _MANGLED = "_ZN"
+#: The functions that count references, and what each adds.
+_COUNTING = {"NRT_incref": 1, "NRT_decref": -1}
 #: How many functions this process has compiled rather than loaded.
 compilations = 0
 
@@ -81,6 +85,24 @@ def _mergeable(module: binding.ModuleRef) -> binding.ModuleRef:
     return module
 
 
+def _count_without_locks(module: ir.Module) -> None:
+    """Numba's atomic counts take a third of a call on small arrays, and no thread shares ours.
+
+    The count is the first word of what it counts.
+    """
+    destroy = declared(module, "NRT_MemInfo_call_dtor", ir.VoidType(), BYTES)
+    for name, step in _COUNTING.items():
+        function = declared(module, name, ir.VoidType(), BYTES)
+        function.attributes.add("noinline")  # Numba cancels pairs of these calls.
+        builder, owner = ir.IRBuilder(function.append_basic_block()), function.args[0]
+        with builder.if_then(builder.icmp_unsigned("!=", owner, BYTES(None))):
+            word = builder.bitcast(owner, WORD.as_pointer())
+            builder.store(count := builder.add(builder.load(word), WORD(step)), word)
+            with builder.if_then(builder.icmp_unsigned("==", count, WORD(0)), likely=False):
+                builder.call(destroy, [owner])
+        builder.ret_void()
+
+
 class _SealedLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
     """Keeps the functions that it calls to itself.
 
@@ -89,9 +111,13 @@ class _SealedLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
     """
 
     def _optimize_final_module(self) -> None:
+        counting = self._codegen._create_empty_module("counting")
+        _count_without_locks(counting)
+        self._final_module.link_in(binding.parse_assembly(str(counting)))
         for function in self._final_module.functions:
             is_linked = function.linkage == function.linkage.linkonce_odr
-            if is_linked and not function.is_declaration and function.name.startswith(_MANGLED):
+            is_ours = function.name in _COUNTING or is_linked and function.name.startswith(_MANGLED)
+            if is_ours and not function.is_declaration:
                 function.linkage = "internal"
         super()._optimize_final_module()
 

@@ -30,7 +30,9 @@ DEPTH, UNCERTAIN, IMPOSSIBLE = 8, 9, 10
 #: five floats: a rule's failure; and three counts: each buffer's overflows
 DOMAIN, OVERFLOWS = 11, 16
 #: whether those counts are final. A checkpoint's later segments would only reuse the same room.
-COUNTED, HEADER_SIZE = 19, 20
+COUNTED = 19
+#: Small arrays last as long as the call, in an arena some words past the header. This is its fill.
+ARENA_FILL, HEADER_SIZE, ARENA_START, ARENA_SIZE = 20, 21, 40, 2048
 OVERFLOW, BAD_BOX, NOT_A_VALUE, IRREPRODUCIBLE, NEEDS_CELLS, LEFT_DOMAIN = range(1, 7)
 #: Forward mode carries this many directions through one sweep.
 DIRECTIONS = 32

@@ -80,7 +80,7 @@ def _new_cells(tape: Tape, rows: Rows) -> Cells:
 
 @core
 def _derivatives(tape: Tape, cells: Cells, shape: Shape) -> Rows:
-    rows = zero_rows(shape, no_derivative(tape))
+    rows = zero_rows(shape, no_derivative(tape), tape.header)
     for k in range(len(cells)):
         if is_variable(cells[k]):
             set_pairs(rows, k, derivative_at(tape, slot_of(tape, cells[k])))

@@ -78,10 +78,10 @@ def share(name: str, functions: Sequence[Shared]) -> None:
 
 
 def compiled(
-    name: str, function: Callable[..., Any], arguments: Sequence[object]
+    name: str, function: Callable[..., Any], arguments: Sequence[object], on_objects: bool = False
 ) -> Callable[..., Any]:
     """Machine code for arguments such as these. `name` is the function's own in the cache."""
     kinds, symbol = kinds_for(function, arguments), f"subtangent_{name}"
     with _LOCK:
-        _load(name, kinds, lambda module: wrap(module, symbol, function, kinds))
+        _load(name, kinds, lambda module: wrap(module, symbol, function, kinds, on_objects))
         return builtin_at(_engine().get_function_address(symbol), name)

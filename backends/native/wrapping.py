@@ -1,4 +1,4 @@
-"""The function that Python calls: it unpacks the arguments, and runs a kernel without the GIL."""
+"""The function that Python calls: it unpacks the arguments, and runs a kernel."""
 
 from __future__ import annotations
 
@@ -11,32 +11,26 @@ import numpy as np
 from llvmlite import binding, ir
 
 from .arrays import BYTES, Array
+from .objects import (
+    BYTE_ORDER,
+    DATA,
+    DTYPE,
+    FLAGS,
+    INT,
+    LONG,
+    RANK,
+    SHAPE,
+    TYPE,
+    TYPE_CHARACTER,
+    call_python,
+    field,
+)
 from .translation import call_under
 from .trees import BIT, DOUBLE, WORD, Tree, counting, declared, new_slot
 
-_INT, _CHAR = ir.IntType(32), ir.IntType(8)
-#: Offsets in NumPy's C structures, which its ABI fixes, after the header of any object.
-_HEADER = object.__basicsize__
-_TYPE, _DATA, _RANK, _SHAPE, _DTYPE, _FLAGS = (_HEADER + 8 * k for k in (-1, 0, 1, 2, 5, 6))
-_TYPE_CHARACTER, _BYTE_ORDER = _HEADER + 9, _HEADER + 10
+_CHAR = ir.IntType(8)
 _CONTIGUOUS_AND_ALIGNED = 0x101
-_API = {
-    "PyBool_FromLong": (BYTES, ir.IntType(8 * ctypes.sizeof(ctypes.c_long))),
-    "PyErr_NoMemory": (BYTES,),
-    "PyErr_Occurred": (BYTES,),
-    "PyEval_RestoreThread": (ir.VoidType(), BYTES),
-    "PyEval_SaveThread": (BYTES,),
-    "PyFloat_AsDouble": (DOUBLE, BYTES),
-    "PyFloat_FromDouble": (BYTES, DOUBLE),
-    "PyLong_AsLongLong": (WORD, BYTES),
-    "PyLong_FromLongLong": (BYTES, WORD),
-    "PyObject_IsTrue": (_INT, BYTES),
-    "PyTuple_GetItem": (BYTES, BYTES, WORD),
-    "Py_IncRef": (ir.VoidType(), BYTES),
-}
 _OBJECTS = {"ndarray": np.ndarray, "None": None, "NotImplemented": NotImplemented}
-for _name in _API:
-    binding.add_symbol(_name, ctypes.cast(getattr(ctypes.pythonapi, _name), ctypes.c_void_p).value)
 for _name, _object in _OBJECTS.items():
     binding.add_symbol(f"subtangent_{_name}", id(_object))
 
@@ -70,7 +64,7 @@ class _Wrapper:
         self.builder = ir.IRBuilder(body)
 
     def api(self, name: str, *arguments: ir.Value) -> ir.Value:
-        return self.builder.call(declared(self.builder.module, name, *_API[name]), arguments)
+        return call_python(self.builder, name, *arguments)
 
     def object(self, name: str) -> ir.Value:
         module, symbol = self.builder.module, f"subtangent_{name}"
@@ -85,29 +79,28 @@ class _Wrapper:
         with self.builder.if_then(self.builder.not_(holds), likely=False):
             self.return_object("NotImplemented")
 
-    def field(self, owner: ir.Value, offset: int, kind: ir.Type) -> ir.Value:
-        builder = self.builder
-        return builder.load(builder.bitcast(builder.gep(owner, [WORD(offset)]), kind.as_pointer()))
-
     def array(self, thing: ir.Value, kind: ArrayKind) -> Array:
         builder, element = self.builder, np.dtype(np.int64 if kind.is_integer else np.float64)
-        self.require(self.field(thing, _TYPE, BYTES), "==", self.object("ndarray"))
-        dtype, flags = self.field(thing, _DTYPE, BYTES), _INT(_CONTIGUOUS_AND_ALIGNED)
-        self.require(self.field(dtype, _TYPE_CHARACTER, _CHAR), "==", _CHAR(ord(element.char)))
+        self.require(field(builder, thing, TYPE, BYTES), "==", self.object("ndarray"))
+        dtype, flags = field(builder, thing, DTYPE, BYTES), INT(_CONTIGUOUS_AND_ALIGNED)
+        self.require(field(builder, dtype, TYPE_CHARACTER, _CHAR), "==", _CHAR(ord(element.char)))
         self.require(
-            self.field(dtype, _BYTE_ORDER, _CHAR),
+            field(builder, dtype, BYTE_ORDER, _CHAR),
             "!=",
             _CHAR(ord(element.newbyteorder().byteorder)),
         )
-        self.require(builder.and_(self.field(thing, _FLAGS, _INT), flags), "==", flags)
-        data = self.field(thing, _DATA, (WORD if kind.is_integer else DOUBLE).as_pointer())
-        rank, lengths = self.field(thing, _RANK, _INT), self.field(thing, _SHAPE, WORD.as_pointer())
+        self.require(builder.and_(field(builder, thing, FLAGS, INT), flags), "==", flags)
+        data = field(builder, thing, DATA, (WORD if kind.is_integer else DOUBLE).as_pointer())
+        rank, lengths = (
+            field(builder, thing, RANK, INT),
+            field(builder, thing, SHAPE, WORD.as_pointer()),
+        )
 
         def length(axis: ir.Value) -> ir.Value:
             return builder.load(builder.gep(lengths, [axis]))
 
         if kind.rank:
-            self.require(rank, "==", _INT(kind.rank))
+            self.require(rank, "==", INT(kind.rank))
             return Array(data, tuple(length(WORD(axis)) for axis in range(kind.rank)))
         builder.store(WORD(1), size := new_slot(builder, WORD))
         counting(
@@ -121,7 +114,7 @@ class _Wrapper:
         if isinstance(kind, ArrayKind):
             return self.array(thing, kind)
         if kind == "bool":
-            return self.builder.icmp_signed("!=", self.api("PyObject_IsTrue", thing), _INT(0))
+            return self.builder.icmp_signed("!=", self.api("PyObject_IsTrue", thing), INT(0))
         if not isinstance(kind, tuple):
             return self.api({"float": "PyFloat_AsDouble", "int": "PyLong_AsLongLong"}[kind], thing)
         items = [self.api("PyTuple_GetItem", thing, WORD(k)) for k in range(len(kind))]
@@ -135,23 +128,33 @@ class _Wrapper:
 
 
 def wrap(
-    module: ir.Module, symbol: str, function: Callable[..., Any], kinds: tuple[Any, ...]
+    module: ir.Module,
+    symbol: str,
+    function: Callable[..., Any],
+    kinds: tuple[Any, ...],
+    on_objects: bool,
 ) -> None:
-    """Emit a C function for Python. It gives NotImplemented if an array is not as expected."""
+    """Emit a C function for Python. It gives NotImplemented if an array is not as expected.
+
+    With `on_objects`, it keeps the GIL, and returns an object's address, or 0 for NotImplemented.
+    """
     wrapper = _Wrapper(module, symbol)
     builder, arguments = wrapper.builder, wrapper.unpacked(wrapper.function.args[1], kinds)
     wrapper.return_on_error()
-    thread = wrapper.api("PyEval_SaveThread")
+    thread = None if on_objects else wrapper.api("PyEval_SaveThread")
     result, failed = call_under(builder, function, arguments, None)
-    wrapper.api("PyEval_RestoreThread", thread)
+    if thread:
+        wrapper.api("PyEval_RestoreThread", thread)
     with builder.if_then(failed, likely=False):
         builder.ret(wrapper.api("PyErr_NoMemory"))
-    if isinstance(result, tuple):
+    if on_objects:
+        wrapper.return_on_error()
+        wrapper.require(result, "!=", WORD(0))
+        builder.ret(builder.inttoptr(result, BYTES))
+    elif isinstance(result, tuple):
         wrapper.return_object("None")
     elif result.type == BIT:
-        builder.ret(
-            wrapper.api("PyBool_FromLong", builder.zext(result, _API["PyBool_FromLong"][1]))
-        )
+        builder.ret(wrapper.api("PyBool_FromLong", builder.zext(result, LONG)))
     else:
         builder.ret(
             wrapper.api(

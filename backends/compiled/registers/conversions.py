@@ -81,10 +81,15 @@ def _of_pairs(x: pairs.Pairs) -> Rows:
     return rows
 
 
+@overload(as_rows)
+def _own_rows(x: Type) -> Body:
+    return (lambda x: x.inner) if isinstance(x, ArrayType) else None
+
+
 @overload(as_rows, inline=False)
 def _as_rows(x: Type) -> Body:
     if isinstance(x, ArrayType):
-        return lambda x: x.inner
+        return None
     if isinstance(x, SEQUENCES):
         return lambda x: as_rows(asarray(x))
     if is_plain_array(x):

@@ -54,6 +54,7 @@ class Blocks(NamedTuple):
     operand_in_pairs: Shape
     result: Shape
     result_in_pairs: Shape
+    header: int
 
 
 class Number(Protocol):
@@ -73,7 +74,7 @@ class Array(Protocol):
 Operand = Array | Number | Floats | float
 _FLOATS, _SHAPE = types.float64[::1], types.UniTuple(types.int64, HIGHEST_RANK)
 _ROWS = types.NamedTuple([_FLOATS, types.int64[::1], _SHAPE, types.int64], Rows)
-_BLOCKS = types.NamedTuple([_FLOATS, *[_SHAPE] * 5], Blocks)
+_BLOCKS = types.NamedTuple([_FLOATS, *[_SHAPE] * 5, types.int64], Blocks)
 
 
 class Own(types.Type):  # type: ignore[misc]

@@ -31,7 +31,7 @@ from .kinds import (
     sum_type,
 )
 from .pairs import added, scaled, through
-from .rows import accumulate, combined, reduced, rescaled, through_blocks, through_matrix
+from .rows import accumulate, combined, multiple, reduced, rescaled, through_blocks, through_matrix
 
 
 def _of_registers(name: str, x: Type, y: Type) -> Body:
@@ -113,6 +113,8 @@ def _scaling(derivative: Type, factor: Type, divides: bool) -> Body:
         return (lambda x, y: scaled(x, 1.0 / y)) if divides else (lambda x, y: scaled(x, y * 1.0))
     element = element_of(derivative)
     finish, zero = from_rows(of_rank(element, max(rank, derivative.rank))), pairs.zero_of(element)
+    if not rank:
+        return lambda x, y: finish(multiple(x.inner, 1.0 / y if divides else y * 1.0, zero()))
     return lambda x, y: finish(rescaled(as_rows(x), as_rows(y), divides, zero()))
 
 

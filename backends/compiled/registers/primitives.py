@@ -66,7 +66,8 @@ def _array_slopes(operand: Type, rank: int) -> Callable[[Blocks], Any]:
 
 @portable_inline
 def _elementwise(blocks: Floats, operand: Rows, result: Rows) -> Blocks:
-    return Blocks(blocks, result.shape, operand.shape, operand.shape, result.shape, result.shape)
+    shapes = result.shape, operand.shape, operand.shape, result.shape, result.shape
+    return Blocks(blocks, *shapes, result.header)
 
 
 @portable
@@ -157,7 +158,7 @@ def _declare_fold(name: str, scalar: scalars.Scalar) -> None:
             given = x.inner
             shape, kept = (ONE, ONE) if axis is None else _without(given.shape, axis, own)
             result, blocks = folded(tape.header, given, kept)
-            slopes = Blocks(blocks, given.shape, given.shape, given.shape, shape, kept)
+            slopes = Blocks(blocks, given.shape, given.shape, given.shape, shape, kept, tape.header)
             return finish(_reshaped(result, shape)), wrap(slopes)
 
         return along
@@ -208,8 +209,8 @@ def _matmul(tape: Type, a: Type, b: Type) -> Body:
             raise ValueError("matmul: the shapes do not match")
         products, blocks = mapped(tape.header, left, y, y)
         shape, kept = _without(products.shape, -2 if columns else -1, HIGHEST_RANK)
-        by_a = Blocks(blocks[0], products.shape, x.shape, left.shape, shape, kept)
-        by_b = Blocks(blocks[1], products.shape, y.shape, y.shape, shape, kept)
+        by_a = Blocks(blocks[0], products.shape, x.shape, left.shape, shape, kept, tape.header)
+        by_b = Blocks(blocks[1], products.shape, y.shape, y.shape, shape, kept, tape.header)
         return (
             finish(_reshaped(folded(tape.header, products, kept)[0], shape)),
             in_a(by_a),

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 
 import numpy as np
+from numba import carray
 
 from ....runtime import scalars
 from ....runtime.markers import borrowing_inline, portable, portable_inline
@@ -13,14 +14,31 @@ from ....runtime.rules.arithmetic import plus, scaled
 from ....runtime.rules.planes import IDENTITY, ZERO, Block, chain, constant
 from ....runtime.tapes import Floats
 from ..jit import core
-from ..memory import load_float, load_int, load_quad, store_float, store_quad
+from ..memory import (
+    as_int_pointer,
+    as_pointer,
+    load_float,
+    load_int,
+    load_quad,
+    store_float,
+    store_int,
+    store_quad,
+)
 from ..numba_private import Dispatcher
-from ..state import NEEDS_CELLS, fail, next_identity, rule_of
+from ..state import ARENA_FILL, ARENA_SIZE, ARENA_START, NEEDS_CELLS, fail, next_identity, rule_of
 from . import pairs
 from .kinds import Blocks, Ints, Rows, Shape
 from .pairs import Pairs
 
 ONE: Shape = (1, 1, 1, 1)
+#: Nothing writes to a `row_of`, so small arrays share these, and allocate half as often.
+_IN_ORDER, _ALL_FIRST = np.arange(1024), np.zeros(1024, np.int64)
+
+
+@portable_inline
+def _start_of(table: Ints, size: int) -> Ints:
+    """A slice would have the type of a read-only array."""
+    return carray(as_int_pointer(table.ctypes.data), size)  # type: ignore[no-any-return]
 
 
 @portable_inline
@@ -28,14 +46,14 @@ def size_of(shape: Shape) -> int:
     return shape[0] * shape[1] * shape[2] * shape[3]
 
 
-@portable
+@portable_inline
 def _common_length(a: int, b: int) -> int:
     if a != b and a != 1 and b != 1:
         raise ValueError("operands could not be broadcast together")
     return b if a == 1 else a
 
 
-@portable
+@portable_inline
 def common(a: Shape, b: Shape) -> Shape:
     first, second = _common_length(a[0], b[0]), _common_length(a[1], b[1])
     return first, second, _common_length(a[2], b[2]), _common_length(a[3], b[3])
@@ -44,6 +62,8 @@ def common(a: Shape, b: Shape) -> Shape:
 @core
 def positions(shape: Shape, broadcast: Shape) -> Ints:
     """For each element of a broadcast, which element of the array it is."""
+    if shape == ONE and size_of(broadcast) <= len(_ALL_FIRST):
+        return _start_of(_ALL_FIRST, size_of(broadcast))
     found, k = np.empty(size_of(broadcast), np.int64), 0
     last = int(shape[3] > 1)
     third, second = shape[3] * (shape[2] > 1), shape[3] * shape[2] * (shape[1] > 1)
@@ -59,23 +79,46 @@ def positions(shape: Shape, broadcast: Shape) -> Ints:
 
 
 @core
+def _spread_rows(row_of: Ints, shape: Shape, broadcast: Shape) -> Ints:
+    index: Ints = positions(shape, broadcast)
+    if len(row_of) == 1 and row_of[0] == 0:
+        return index
+    found = np.empty(len(index), np.int64)
+    for k in range(len(index)):
+        found[k] = row_of[index[k]]
+    return found
+
+
+@portable_inline
 def spread(x: Rows, shape: Shape) -> Rows:
     if x.shape == shape or not len(x.row_of):
         return x
-    index = positions(x.shape, shape)
-    for k in range(len(index)):
-        index[k] = x.row_of[index[k]]
-    return Rows(x.storage, index, shape, x.header)
+    return Rows(x.storage, _spread_rows(x.row_of, x.shape, shape), shape, x.header)
 
 
 @core
+def _in_order(size: int) -> Ints:
+    return _start_of(_IN_ORDER, size) if size <= len(_IN_ORDER) else np.arange(size)
+
+
+@core
+def _floats(size: int, header: int) -> Floats:
+    """From the call's arena while that lasts. A header of 0 stands for an unknown call."""
+    start = load_int(header, ARENA_FILL) if header else ARENA_SIZE
+    if start + size >= ARENA_SIZE:
+        return np.empty(size)
+    store_int(header, ARENA_FILL, start + size)
+    return carray(as_pointer(header + 8 * (ARENA_START + start)), size)  # type: ignore[no-any-return]
+
+
+@portable_inline
 def new_rows(shape: Shape, width: int, header: int) -> Rows:
-    return Rows(np.empty(size_of(shape) * width), positions(shape, shape), shape, header)
+    return Rows(_floats(size_of(shape) * width, header), _in_order(size_of(shape)), shape, header)
 
 
 @portable
-def zero_rows(shape: Shape, like: Pairs) -> Rows:
-    rows: Rows = new_rows(shape, pairs.width_of(like), 0)
+def zero_rows(shape: Shape, like: Pairs, header: int) -> Rows:
+    rows: Rows = new_rows(shape, pairs.width_of(like), header)
     for k in range(len(rows.storage)):
         rows.storage[k] = 0.0
     return rows
@@ -132,9 +175,9 @@ def mapping(scalar: scalars.Scalar, name: str, real: bool, is_linear: bool) -> D
         shape = common(x.shape, common(y.shape, z.shape))
         a, result = spread(x, shape), new_rows(shape, 5, header)
         b, c = spread(y, shape) if arity > 1 else a, spread(z, shape) if arity > 2 else a
-        by_x = np.empty(0 if is_linear else 4 * size_of(shape))
-        by_y = np.empty(len(by_x)) if arity > 1 else by_x
-        by_z = np.empty(len(by_x)) if arity > 2 else by_x
+        by_x = result.storage[:0] if is_linear else _floats(4 * size_of(shape), header)
+        by_y = _floats(len(by_x), header) if arity > 1 and not is_linear else by_x
+        by_z = _floats(len(by_x), header) if arity > 2 else by_x
         for k in range(size_of(shape)):
             value, slopes = rule(header, value_at(a, k), value_at(b, k), value_at(c, k))
             set_value(result, k, value)
@@ -156,7 +199,8 @@ def folding(scalar: scalars.Scalar, name: str, real: bool) -> Dispatcher:
 
     def folded(header: int, x: Rows, kept: Shape) -> tuple[Rows, Floats]:
         result, into, count = new_rows(kept, 5, header), positions(kept, x.shape), len(x.row_of)
-        blocks, carried = np.empty(4 if is_sum else 4 * count), np.empty(0 if is_sum else 4 * count)
+        blocks = _floats(4 if is_sum else 4 * count, header)
+        carried = blocks if is_sum else np.empty(4 * count)
         if not count:
             fail(header, NEEDS_CELLS)
             return zero_values(kept, header), blocks
@@ -215,20 +259,23 @@ def by_matrix(header: int, matrix: Floats, x: Rows, real: bool) -> Rows:
 
 
 @core
-def reduced(x: Rows, shape: Shape, like: Pairs) -> Rows:
-    """An adjoint, summed over the axes along which its value was broadcast."""
-    if x.shape == shape or not len(x.row_of):
-        return x
-    result, into = zero_rows(shape, like), positions(shape, x.shape)
+def _summed(x: Rows, shape: Shape, like: Pairs) -> Rows:
+    result, into = zero_rows(shape, like, x.header), positions(shape, x.shape)
     for k in range(len(into)):
         add_pairs(result, into[k], pairs_at(x, k, like))
     return result
 
 
-@portable
+@portable_inline
+def reduced(x: Rows, shape: Shape, like: Pairs) -> Rows:
+    """An adjoint, summed over the axes along which its value was broadcast."""
+    return x if x.shape == shape or not len(x.row_of) else _summed(x, shape, like)
+
+
+@portable_inline
 def fitted(x: Rows, shape: Shape, like: Pairs) -> Rows:
     """A derivative in the shape of its value."""
-    return reduced(x, shape, like) if pairs.is_adjoint(like) else spread(x, shape)  # type: ignore[no-any-return]
+    return reduced(x, shape, like) if pairs.is_adjoint(like) else spread(x, shape)
 
 
 @core
@@ -256,10 +303,21 @@ def combined(a: Rows, b: Rows, factor: float, lowest: int, like: Pairs) -> Rows:
         )
     else:
         shape = common(first, second)
-    result = zero_rows(shape if len(a.row_of) + len(b.row_of) else (0, 0, 0, 0), like)
+    result = zero_rows(
+        shape if len(a.row_of) + len(b.row_of) else (0, 0, 0, 0), like, a.header | b.header
+    )
     accumulate(result, a, 1.0, like)
     accumulate(result, b, factor, like)
     return result
+
+
+@core
+def multiple(x: Rows, factor: float, like: Pairs) -> Rows:
+    """A derivative times one constant."""
+    result: Rows = new_rows(x.shape, pairs.width_of(like), x.header)
+    for k in range(len(x.row_of)):
+        set_pairs(result, k, pairs.scaled(pairs_at(x, k, like), factor))
+    return result if len(x.row_of) else x
 
 
 @core
@@ -271,19 +329,19 @@ def rescaled(x: Rows, factors: Rows, divides: bool, like: Pairs) -> Rows:
     own, sizes, result = (
         spread(x, shape),
         spread(factors, shape),
-        new_rows(shape, pairs.width_of(like), 0),
+        new_rows(shape, pairs.width_of(like), x.header),
     )
     for k in range(len(result.row_of)):
         size = number_of(value_at(sizes, k)[0], value_at(sizes, k)[1])
         set_pairs(result, k, pairs.scaled(pairs_at(own, k, like), 1.0 / size if divides else size))
-    return result  # type: ignore[no-any-return]
+    return result
 
 
 @core
 def through_blocks(slopes: Blocks, x: Rows, like: Pairs) -> Rows:
     """slopes @ tangent, or slopes.T @ adjoint."""
     if not (len(x.row_of) and len(slopes.blocks)):
-        return zero_rows((0, 0, 0, 0), like)
+        return zero_rows((0, 0, 0, 0), like, 0)
     operand, result = (
         (slopes.operand, slopes.operand_in_pairs),
         (slopes.result, slopes.result_in_pairs),
@@ -293,13 +351,13 @@ def through_blocks(slopes: Blocks, x: Rows, like: Pairs) -> Rows:
     own = spread(Rows(own.storage, own.row_of, source[1], 0), slopes.pairs)
     step = int(len(slopes.blocks) > 4)
     if target[1] == slopes.pairs:
-        image: Rows = new_rows(target[0], pairs.width_of(like), 0)
+        image: Rows = new_rows(target[0], pairs.width_of(like), slopes.header)
         for k in range(len(image.row_of)):
             set_pairs(
                 image, k, pairs.through(_block_at(slopes.blocks, step * k), pairs_at(own, k, like))
             )
         return image
-    image, into = zero_rows(target[0], like), positions(target[1], slopes.pairs)
+    image, into = zero_rows(target[0], like, slopes.header), positions(target[1], slopes.pairs)
     for k in range(len(into)):
         add_pairs(
             image,
@@ -312,11 +370,11 @@ def through_blocks(slopes: Blocks, x: Rows, like: Pairs) -> Rows:
 @core
 def through_matrix(matrix: Floats, x: Rows, like: Pairs) -> Rows:
     if not (len(x.row_of) and matrix.size):
-        return zero_rows((0, 0, 0, 0), like)
+        return zero_rows((0, 0, 0, 0), like, 0)
     rows, columns = matrix.shape
     flips = pairs.is_adjoint(like)
     own = fitted(x, (1, 1, 1, rows if flips else columns), like)
-    image = zero_rows((1, 1, 1, columns if flips else rows), like)
+    image = zero_rows((1, 1, 1, columns if flips else rows), like, x.header)
     for row in range(rows):
         for column in range(columns):
             source, target = (row, column) if flips else (column, row)

@@ -88,6 +88,10 @@ def _picked_by_type(x: ArrayType, rows: Type) -> Body:
         return lambda x, rows: finish(
             Rows(x.inner.storage, np.full(1, rows), (1, 1, 1, 1), x.inner.header)
         )
+    if rank == 1 and rows.layout == "C":  # Even then, `ravel` takes its time.
+        return lambda x, rows: finish(
+            Rows(x.inner.storage, rows, (1, 1, 1, len(rows)), x.inner.header)
+        )
     return lambda x, rows: finish(
         Rows(x.inner.storage, rows.ravel(), padded(rows.shape), x.inner.header)
     )
