@@ -21,6 +21,7 @@ from .runtime.tapes import Shape
 
 if TYPE_CHECKING:
     from ._lists import OperationList
+    from ._polynomial import Polynomial
     from .operations.evaluator import Evaluator
 
 Backend = Literal["auto", "python", "compiled", "operations"]
@@ -175,6 +176,16 @@ class Relaxed:
             per_variable(gradients[..., side].copy(), shape, box.shapes) for side in (0, 1)
         )
         return low, high
+
+    def polynomial(
+        self, lower: Point, upper: Point, order: int = 3, /, **constants: Any
+    ) -> Polynomial:
+        """A polynomial p with `abs(f(x) - p(x)) <= p.remainder` on the box."""
+        from ._polynomial import polynomial_of
+
+        box = self._engine.layout.centred(lower, upper)
+        evaluator, shape = self._listed(box, constants)
+        return polynomial_of(evaluator, self._backend, self._engine.layout, box, shape, order)
 
     def narrow(
         self, lower: Point, upper: Point, low: ArrayLike, high: ArrayLike, /, **constants: Any

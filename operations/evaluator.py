@@ -22,6 +22,7 @@ from .tight import TIGHT, Tight, tightened
 
 if TYPE_CHECKING:
     from ..backends.native.shortcut import Prepared
+    from .polynomials.plan import Plan
 
 #: Below this much work, in nodes times boxes, a second thread costs more than it saves.
 _WORK_PER_THREAD = 100_000
@@ -29,6 +30,8 @@ _WORK_PER_THREAD = 100_000
 _LONGEST_BATCHED, _FEWEST_BATCHED = 100_000, 4
 #: in nodes times lanes: some 50 MB
 _LARGEST_KEPT = 400_000
+#: The limits of a polynomial model: see `planned` and `approximate`.
+_MOST_PAIRS, _PLANNING, _EFFORT = 100_000, 1_500_000, 60
 
 
 class Evaluator:
@@ -39,6 +42,7 @@ class Evaluator:
         self.size = len(self.graph.code) + len(self.graph.operand) // 4
         #: By their lanes, workspaces that no call is using. New pages cost more than a sweep.
         self._idle: dict[int, list[list[Floats]]] = {1: [], LANES: []}
+        self._plans: dict[int, Plan] = {}
 
     @cached_property
     def tight(self) -> Tight:
@@ -182,6 +186,24 @@ class Evaluator:
         is_integer = np.zeros(len(bounds), np.int64)
         outcome = PROPAGATE.on(backend, 10 * self.size)(graph, bounds, is_integer, 30)
         return None if outcome == EMPTY else bounds[: len(box)]
+
+    def polynomials(self, backend: str, boxes: Floats, order: int) -> tuple[Ints, Floats, Floats]:
+        """Some monomials; and for each box and output, their coefficients and the remainder.
+
+        A monomial is a row of variables, padded with -1. Each is scaled to [-1, 1] on its box.
+        """
+        from .polynomials import plan as plans
+        from .polynomials import sweeps
+
+        if order not in self._plans:
+            self._plans[order] = plans.planned(self.operations, order, _MOST_PAIRS, _PLANNING)
+        plan, outputs = self._plans[order], len(self.graph.outputs)
+        monomials = plan.factors[plan.first_monomial[-1] :][: plan.ends[-1, -1]]
+        terms = np.empty((len(boxes), outputs, len(monomials)))
+        remainders, work = np.empty((len(boxes), outputs)), len(boxes) * plans.cost_of(plan)
+        run = sweeps.MODEL_BOXES.on(backend, work // 10 + terms.size // 20)
+        run(plan, boxes, _EFFORT, sweeps.workspace(plan), terms, remainders)
+        return monomials, terms, remainders
 
     def _at_point(self, run: Any, leading: tuple[Any, ...], x: Floats, *rest: Floats) -> Floats:
         values = np.empty(len(self.graph.code))

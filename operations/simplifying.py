@@ -119,8 +119,8 @@ class Collector:
 class _ForSolving(Collector):
     """Also moves constant factors out of products, so that equal products are found equal."""
 
-    def __init__(self, source: Operations) -> None:
-        super().__init__(source)
+    def __init__(self, source: Operations, shared_terms: int) -> None:
+        super().__init__(source, shared_terms)
         #: each sum that is an operand of a product, under its weights relative to its first
         self.directions: dict[object, int] = {}
 
@@ -239,13 +239,13 @@ def with_long_sums(source: Operations) -> Operations:
     return builder.finish([written(k) for k in source.outputs])
 
 
-def collected(source: Operations) -> Operations:
+def collected(source: Operations, shared_terms: int = _SHARED_TERMS) -> Operations:
     """The list with every sum multiplied out and each of its terms listed once."""
-    return Collector(source).run()
+    return Collector(source, shared_terms).run()
 
 
-def for_solving(source: Operations) -> Operations:
-    return _ForSolving(source).run()
+def for_solving(source: Operations, shared_terms: int = _SHARED_TERMS) -> Operations:
+    return _ForSolving(source, shared_terms).run()
 
 
 def grouped(items: Sequence[int], key: Callable[[int], Hashable]) -> list[list[int]]:

@@ -63,6 +63,13 @@ class LinearBounder:
         self._rescale(model.bounds)
         #: programmes solved for narrowing below the root, and how many those have earned
         self.narrowing_spent = self.narrowing_earned = 0.0
+        self.nodes = 0
+
+    @property
+    def cost(self) -> float:
+        """Roughly, the nanoseconds of a node."""
+        graph, solves = self.model.graph, (self.programme.solves + 3) / (self.nodes + 1)
+        return solves * (4e5 + 1e3 * (len(graph.code) + len(graph.operand)))
 
     def _rescale(self, bounds: Floats) -> None:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -75,7 +82,7 @@ class LinearBounder:
         return node
 
     def process(self, nodes: Floats, bounds: Floats, best: Best) -> Outcome:
-        model = self.model
+        model, self.nodes = self.model, self.nodes + len(nodes)
         # Ranges may be infinite, and a worker thread does not inherit the search's error state.
         with np.errstate(over="ignore", invalid="ignore"):
             verdicts = np.array([self._node(*pair, best) for pair in zip(nodes, bounds)])

@@ -11,13 +11,17 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 
-from ..operations.graph import Floats
+from ..operations.derivatives import JACOBIAN, Patterns, funnels
+from ..operations.graph import Floats, Ints
+from ..operations.relaxing import FINE
 from .model import Best, Model
 
 #: SLSQP is dense, so one of its steps takes seconds beyond this many variables and constraints.
 _LARGEST_DENSE = 600
 _UNDEFINED = 1e30
 _RESTARTS = 12
+#: A fit of more nodes than this gets Gauss-Newton steps: so many, and more if it is then promising.
+_SHORT, _FIT_STEPS = 40, (40, 400)
 #: A sample evaluates this many operations at most, and a descent past this value is lost.
 _SAMPLED_OPERATIONS, _RUNAWAY = 2_000_000, -1e20
 
@@ -92,6 +96,44 @@ class LocalSearch:
         self.evaluations += 8
         return inside
 
+    @functools.cached_property
+    def _is_fit(self) -> bool:
+        return len(self.model.written.nodes) > _SHORT and self.model.squares.is_fit
+
+    @functools.cached_property
+    def _residual_funnels(self) -> Patterns:
+        return funnels(self.model.squares.operations)
+
+    def _fit(self, start: Floats, free: Ints) -> Floats:
+        """Gauss-Newton steps in a trust region. They follow a narrow valley where others stall."""
+        listed, weights, _ = self.model.squares
+        x, values, roots = start.copy(), np.empty(len(listed.nodes)), np.sqrt(weights)
+
+        def residuals(y: Floats, rows: Floats = np.empty((0, len(x)))) -> Floats:  # noqa: B008
+            if self.should_stop():
+                raise _Stopped
+            x[free], self.evaluations = y, self.evaluations + 2
+            is_fine = JACOBIAN(listed.graph, self._residual_funnels, x, values, rows) == FINE
+            return roots * (values[listed.graph.outputs[1:]] if is_fine else np.nan)
+
+        def jacobian(y: Floats) -> Floats:
+            residuals(y, rows := np.empty((len(listed.outputs), len(x))))
+            return np.nan_to_num(roots[:, None] * rows[1:, free], posinf=1e100, neginf=-1e100)  # type: ignore[no-any-return]
+
+        options: Any = {"x_scale": "jac", "ftol": 1e-10, "xtol": 1e-13, "gtol": None}
+        y, bounds = start[free], tuple(self.model.box[free].T)
+        with contextlib.suppress(ValueError):  # The start has no value, or the box no room.
+            for steps in _FIT_STEPS:
+                found = scipy.optimize.least_squares(
+                    residuals, y, jacobian, bounds, max_nfev=steps, **options
+                )
+                y = found.x
+                if found.status or not 2.0 * found.cost < 1.5 * (
+                    self.best.value - values[listed.outputs[0]]
+                ):
+                    break
+        return y
+
     def run(self, start: Floats) -> None:
         """Descend from a point, with its integers held."""
         model = self.model
@@ -132,7 +174,9 @@ class LocalSearch:
         ):
             warnings.simplefilter("ignore")
             if not len(model.ranges):
-                y = _descend(at, y, box, self.best.value)
+                y = self._fit(x, free) if self._is_fit else y
+                if not (self._is_fit and at(y)[0][0] > self.best.value):
+                    y = _descend(at, y, box, self.best.value)
             elif len(free) + len(model.ranges) <= _LARGEST_DENSE:
                 y = _descend_constrained(at, y, box, model.ranges)
                 for _ in range(8):

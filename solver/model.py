@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +22,7 @@ from ..operations.relaxing import FINE, MUL, SQUARE
 from ..operations.simplifying import for_solving
 from .forms import POWER, with_second_forms
 from .products import with_product_rows
+from .squares import Squares, squares_of
 
 #: a point -> the outputs by the user's own functions, as a minimisation. NaN is no value.
 Judge = Callable[[Floats], Floats]
@@ -81,10 +83,13 @@ class Model:
         self.is_empty = bool((box[:, 0] > box[:, 1]).any())
         self._powers = np.flatnonzero(np.isin(judged.graph.code, (SQUARE, POWER, VARIABLE_POWER)))
         self.funnels = funnels(judged)
+        #: what all searches share for polynomial models, once one has prepared it
+        self.polynomial_plan: Any = None
         # A variable that nothing uses would only be split in vain.
         unused = (np.array(written.uses()[: self.size]) == 0) & (box[:, 0] <= box[:, 1])
         box = np.where(unused[:, None], np.clip(0.0, *box.T)[:, None], box)
-        self._use(for_solving(with_constants_folded(written, box)), box, ranges)
+        self._folded = with_constants_folded(written, box)
+        self._use(for_solving(self._folded), box, ranges)
         if self.feasible and any(
             node.code in (MUL, SQUARE, POWER) for node in self.operations.nodes
         ):
@@ -112,6 +117,10 @@ class Model:
         np.minimum.at(self.bounds[:, 1], self.graph.outputs[1:], ranges[:, 1])
         self.feasible = PROPAGATE(self.graph, self.bounds, self.is_integer, 50) != EMPTY
         self.box = self.bounds[: self.size]
+
+    @functools.cached_property
+    def squares(self) -> Squares:
+        return squares_of(self._folded)
 
     def evaluate(self, x: Floats, derivatives: bool) -> tuple[Floats, Floats]:
         """The outputs at x, which are NaN if it is outside a domain, and their gradients."""

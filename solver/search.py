@@ -74,13 +74,20 @@ class Search:
     def cutoff(self) -> float:
         return self.settings.cutoff(self.best.value)
 
+    @property
+    def cost(self) -> float:
+        """Roughly, the nanoseconds of a node."""
+        return self.bounders[0].cost
+
+    def own_bound(self) -> float:
+        return min(self.pool.least(), self.closed, self.stuck, self.best.value)
+
     def bound(self, elsewhere: float = INF) -> float:
         """Ranges are narrowed against the best value, so that is a bound's limit.
 
         A node is closed by its proved bound alone, and that bound stays in `closed`.
         """
-        least = min(self.pool.least(), self.closed, self.stuck, elsewhere)
-        return min(max(least, self.floor), self.best.value)
+        return min(max(min(self.own_bound(), elsewhere), self.floor), self.best.value)
 
     def answer(self) -> Answer:
         return Answer(
@@ -202,7 +209,8 @@ class Search:
         points = [x for outcome in outcomes for x in outcome.points]
         if not self.linear:
             box = self.pool.nodes[self.pool.count - 1, : model.size].tolist()
-            points = [np.array([centre(low, high) for low, high in box])]
+            middle = np.array([centre(low, high) for low, high in box])
+            points = [*points[::-1], middle] if model.polynomial_plan else [middle]
         for x in points:
             rounded = np.round(x[model.integer])
             is_integral = np.abs(x[model.integer] - rounded).max(initial=0.0) < 1e-5

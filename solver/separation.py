@@ -26,6 +26,8 @@ from .search import Answer, Search
 
 #: Nodes for one side of a separator that is not monotone. That side may be needlessly hard.
 _SIDE_NODES = 30_000
+#: A list of more nodes than this is not worth a second search with as many variables.
+_LONG = 200
 _NO_ROWS = np.zeros((0, 2))
 Finisher = Callable[[Search], None]
 
@@ -96,6 +98,10 @@ class Separation:
                 _Part(k, *_extract(source, k, cuts), int(directions[k]))
                 for k in sorted(cuts | {top})
             ]
+            last_part = self.parts[-1].operations
+            is_most = len(last_part.nodes) > max(_LONG, 0.8 * len(source.nodes))
+            if is_most and last_part.variables >= model.size:
+                self.parts = []  # The outermost part would be the whole problem over again.
 
     @staticmethod
     def _is_affine(source: Operations, k: int) -> bool:

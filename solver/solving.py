@@ -12,6 +12,7 @@ import numpy as np
 from ..operations.graph import Floats, Operations
 from ..operations.problem import Problem
 from ..runtime.rules.floats import EPS
+from .boxes import MOST_VARIABLES
 from .cluster import run_on_cluster
 from .coercive import coercive_box
 from .control import Control
@@ -19,8 +20,11 @@ from .model import Best, Judge, Model, Settings
 from .search import Answer, Search
 from .separation import solve_separated
 
-#: After this many boxes, a problem with no constraints tries linear relaxations for a while.
-_BOX_NODES, _TRIAL_NODES = 20_000, 300
+#: Boxes with no constraints have this many nodes to themselves. Otherwise the first of two searches
+#: has this many nanoseconds, and the second a share of that which halves while it stays behind.
+_BOX_NODES, _HEAD_START, _FIRST_SHARE, _LEAST_SHARE = 20_000, 3e8, 0.5, 1 / 16
+#: A list is long with this many edges for each variable.
+_LONG = 60
 #: The nodes for a side problem, and the least for a second search after a point was refused.
 _SIDE_NODES = 5000
 _ROUNDING = 1e-12
@@ -54,7 +58,7 @@ class Solver:
         with self.control.limiting_builds():
             model = Model.of(problem)
             best = Best(model, self.settings, self.judge or (lambda x: model.evaluate(x, False)[0]))
-            search = Search(model, self.settings, self.control, best=best)
+            search = self._new_search(model, best)
             search.start([] if problem.start is None else [problem.start])
             search = self._within_growth(search)
             self._search(search)
@@ -78,7 +82,7 @@ class Solver:
             if best.value > found.value:
                 self.audit(found.x)
             if best.value > found.value + 0.01 * self.settings.tolerance(found.value):
-                again = Search(search.model, self.settings, self.control, best=best)
+                again = self._new_search(search.model, best)
                 again.floor = found.bound
                 again.run(max(_SIDE_NODES, self.control.nodes))
                 found = again.answer()._replace(is_refused=True)
@@ -96,7 +100,13 @@ class Solver:
         if box is None:
             return search
         model = Model(model.written, box, model.ranges, model.integer, model.judged)
-        return Search(model, self.settings, self.control, best=best)
+        return self._new_search(model, best)
+
+    def _new_search(self, model: Model, best: Best) -> Search:
+        """A linear programme would have a column for each operation of a long list."""
+        is_long = len(model.written.graph.operand) > _LONG * model.size + 200
+        is_linear = len(model.ranges) > 0 and not (is_long and model.size <= MOST_VARIABLES // 2)
+        return Search(model, self.settings, self.control, is_linear, best)
 
     def _least(self, objective: Operations, box: Floats) -> float:
         """A rough, proved lower bound of a side problem."""
@@ -112,18 +122,38 @@ class Solver:
         search.run(most_nodes)
 
     def _finish(self, search: Search) -> None:
-        if not search.linear:
-            self._run(search, _BOX_NODES)
-            if search.bound() < search.cutoff() and not self.control.stopped():
-                self._try_linear(search)
-        self._run(search)
+        model = search.model
+        if len(model.ranges) and model.size > MOST_VARIABLES:
+            self._run(search)
+            return
+        self._run(search, _HEAD_START / search.cost if len(model.ranges) else _BOX_NODES)
+        if search.bound() < search.cutoff() and not self.control.stopped():
+            self._race(search)
 
-    def _try_linear(self, search: Search) -> None:
-        """Linear programmes are slow, but far tighter on many products. Keep them if they pay."""
-        other = Search(search.model, search.settings, self.control, True, search.best)
-        other.reports, other.floor = search.reports, search.bound()
-        other.run(_TRIAL_NODES)
-        own_gap, gap = search.best.value - search.bound(), other.best.value - other.bound()
-        if gap < 0.5 * own_gap:
-            self._run(other)
-        search.floor = other.bound()
+    def _race(self, search: Search) -> None:
+        """Linear programmes are slow, but far tighter on many products, and blind to curvature.
+
+        So a search of the other kind takes turns with this one, and the one in front gets more.
+        """
+        other = Search(search.model, search.settings, self.control, not search.linear, search.best)
+        other.reports, other.descends = search.reports, search.descends
+        work, share = max(_HEAD_START, search.nodes * search.cost), _FIRST_SHARE
+        leader, follower = search, other
+        while search.bound() < search.cutoff() and not self.control.stopped():
+            for own, allowed in ((follower, share * work), (leader, work)):
+                own.floor, start = max(search.bound(), other.bound()), own.nodes
+                # A node's cost is only known once some have run.
+                while own.is_open() and (left := allowed / own.cost - (own.nodes - start)) >= 1:
+                    self._run(own, own.nodes + max(1.0, 0.5 * left))
+                    if self.control.stopped():
+                        break
+                search.floor = max(search.floor, other.bound())
+            best = search.best.value
+            is_overtaken = follower.own_bound() > leader.own_bound() and not (
+                best - follower.own_bound() > 0.5 * (best - leader.own_bound()) < np.inf
+            )
+            if is_overtaken or not leader.is_open():
+                if not (follower.is_open() and (is_overtaken or follower is search)):
+                    return
+                leader, follower, share = follower, leader, _FIRST_SHARE
+            work, share = 1.5 * work, max(0.5 * share, _LEAST_SHARE)

@@ -46,7 +46,8 @@ def _object_code(fill: Callable[[ir.Module], None]) -> bytes:
     module = binding.parse_assembly(str(written))
     module.verify()
     options = binding.create_pipeline_tuning_options(speed_level=2)
-    options.loop_unrolling = False
+    # Most loops are short, and those that gain from vectors are written with them.
+    options.loop_unrolling = options.loop_vectorization = options.loop_interleaving = False
     builder = binding.create_pass_builder(machine, options)
     builder.getModulePassManager().run(module, builder)
     code: bytes = machine.emit_object(module)

@@ -18,12 +18,12 @@ from ...runtime.tapes import Floats
 
 
 def load(numbers: Floats, start: int, lanes: int) -> float:
-    """In Python there is only one lane."""
-    return float(numbers[start])
+    """In Python, several lanes are a slice, on which only arithmetic works."""
+    return float(numbers[start]) if lanes == 1 else numbers[start : start + lanes]  # type: ignore[return-value]
 
 
 def store(numbers: Floats, start: int, lanes: int, x: float) -> None:
-    numbers[start] = x
+    numbers[start : start + lanes] = x
 
 
 def in_any_lane(condition: bool) -> bool:

@@ -325,7 +325,13 @@ def square(x: float, p: float) -> Jet:
     return x * x, 2.0 * x, 2.0
 
 
-@curve("numpy.reciprocal", _reciprocal_shape, "an argument other than 0", relax=_inverted)
+@curve(
+    "numpy.reciprocal",
+    _reciprocal_shape,
+    "an argument other than 0",
+    relax=_inverted,
+    equation=lambda x, y, d, p: -2 * y * d,
+)
 def reciprocal(x: float, p: float) -> Jet:
     r = divide(1.0, x)
     return r, -r * r, 2.0 * r * r * r

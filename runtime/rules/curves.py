@@ -20,42 +20,42 @@ _POSITIVE, _UNIT = "a positive argument", "an argument in [-1, 1]"
 SINE_TROUGH, COSINE_TROUGH = -0.5 * math.pi, math.pi
 
 
-@curve("math.exp numpy.exp", CONVEX)
+@curve("math.exp numpy.exp", CONVEX, equation=lambda x, y, d, p: y)
 def exp(x: float, p: float) -> Jet:
     """exp(x): cv = exp(x.cv), and cc is the secant at x.cc."""
     y = f.exp(x)
     return y, y, y
 
 
-@curve("math.expm1 numpy.expm1 scipy.special.expm1", CONVEX)
+@curve("math.expm1 numpy.expm1 scipy.special.expm1", CONVEX, equation=lambda x, y, d, p: d)
 def expm1(x: float, p: float) -> Jet:
     """exp(x) - 1."""
     y = f.exp(x)
     return f.expm1(x), y, y
 
 
-@curve("", CONVEX)
+@curve("", CONVEX, equation=lambda x, y, d, p: d * d / y)
 def exponential(x: float, base: float) -> Jet:
     """base**x, for a constant base above 0."""
     y, rate = f.power(base, x), f.log(base)
     return y, y * rate, y * rate * rate
 
 
-@curve("math.log numpy.log", CONCAVE, _POSITIVE, low=TINY)
+@curve("math.log numpy.log", CONCAVE, _POSITIVE, low=TINY, equation=lambda x, y, d, p: -d / x)
 def log(x: float, p: float) -> Jet:
     """log(x): cv is the secant at x.cv, and cc = log(x.cc)."""
     r = divide(1.0, x)
     return f.log(x), r, -r * r
 
 
-@curve("math.log2 numpy.log2", CONCAVE, _POSITIVE, low=TINY)
+@curve("math.log2 numpy.log2", CONCAVE, _POSITIVE, low=TINY, equation=lambda x, y, d, p: -d / x)
 def log2(x: float, p: float) -> Jet:
     """log(x)/log(2)."""
     r = divide(1.0, x)
     return f.log2(x), r / _LN2, -r * r / _LN2
 
 
-@curve("math.log10 numpy.log10", CONCAVE, _POSITIVE, low=TINY)
+@curve("math.log10 numpy.log10", CONCAVE, _POSITIVE, low=TINY, equation=lambda x, y, d, p: -d / x)
 def log10(x: float, p: float) -> Jet:
     """log(x)/log(10)."""
     r = divide(1.0, x)
@@ -63,7 +63,11 @@ def log10(x: float, p: float) -> Jet:
 
 
 @curve(
-    "math.log1p numpy.log1p scipy.special.log1p", CONCAVE, "an argument above -1", low=-_BELOW_ONE
+    "math.log1p numpy.log1p scipy.special.log1p",
+    CONCAVE,
+    "an argument above -1",
+    low=-_BELOW_ONE,
+    equation=lambda x, y, d, p: -d * d,
 )
 def log1p(x: float, p: float) -> Jet:
     """log(1 + x)."""
@@ -71,14 +75,26 @@ def log1p(x: float, p: float) -> Jet:
     return f.log1p(x), r, -r * r
 
 
-@curve("math.sqrt numpy.sqrt", CONCAVE, "an argument of at least 0", low=0.0)
+@curve(
+    "math.sqrt numpy.sqrt",
+    CONCAVE,
+    "an argument of at least 0",
+    low=0.0,
+    equation=lambda x, y, d, p: -0.5 * d / x,
+)
 def sqrt(x: float, p: float) -> Jet:
     """x**(1/2), with a vertical tangent at 0."""
     y = abs(f.sqrt(x))
     return y, divide(0.5, y), divide(-0.25, abs(x) * y)
 
 
-@curve("math.cbrt numpy.cbrt scipy.special.cbrt", CONVEX, inflection=0.0, bend=0.0)
+@curve(
+    "math.cbrt numpy.cbrt scipy.special.cbrt",
+    CONVEX,
+    inflection=0.0,
+    bend=0.0,
+    equation=lambda x, y, d, p: -2 / 3 * d / x,
+)
 def cbrt(x: float, p: float) -> Jet:
     """The real cube root, with a vertical tangent at 0."""
     y = f.cbrt(x)
@@ -98,49 +114,84 @@ def relu(x: float, p: float) -> Jet:
     return (x, 1.0, 0.0) if x > 0.0 else (0.0, 0.0, 0.0)
 
 
-@curve("subtangent.xlogx", CONVEX, "an argument of at least 0", low=0.0, extremum=1.0 / math.e)
+@curve(
+    "subtangent.xlogx",
+    CONVEX,
+    "an argument of at least 0",
+    low=0.0,
+    extremum=1.0 / math.e,
+    equation=lambda x, y, d, p: 1 / x,
+)
 def xlogx(x: float, p: float) -> Jet:
     """x*log(x), and 0 at 0."""
     logarithm = f.log(x)
     return (0.0 if x == 0.0 else x * logarithm), logarithm + 1.0, divide(1.0, abs(x))
 
 
-@curve("math.asin numpy.arcsin numpy.asin", CONCAVE, _UNIT, low=-1.0, high=1.0, inflection=0.0)
+@curve(
+    "math.asin numpy.arcsin numpy.asin",
+    CONCAVE,
+    _UNIT,
+    low=-1.0,
+    high=1.0,
+    inflection=0.0,
+    equation=lambda x, y, d, p: x * d * d * d,
+)
 def asin(x: float, p: float) -> Jet:
     """f' = 1/sqrt(1 - x**2)."""
     r = divide(1.0, f.sqrt((1.0 - x) * (1.0 + x)))
     return f.asin(x), r, x * r * r * r
 
 
-@curve("math.acos numpy.arccos numpy.acos", CONVEX, _UNIT, low=-1.0, high=1.0, inflection=0.0)
+@curve(
+    "math.acos numpy.arccos numpy.acos",
+    CONVEX,
+    _UNIT,
+    low=-1.0,
+    high=1.0,
+    inflection=0.0,
+    equation=lambda x, y, d, p: x * d * d * d,
+)
 def acos(x: float, p: float) -> Jet:
     """f' = -1/sqrt(1 - x**2)."""
     r = divide(1.0, f.sqrt((1.0 - x) * (1.0 + x)))
     return f.acos(x), -r, -x * r * r * r
 
 
-@curve("math.atan numpy.arctan numpy.atan", CONVEX, inflection=0.0, bend=3.0**-0.5)
+@curve(
+    "math.atan numpy.arctan numpy.atan",
+    CONVEX,
+    inflection=0.0,
+    bend=3.0**-0.5,
+    equation=lambda x, y, d, p: -2 * x * d * d,
+)
 def atan(x: float, p: float) -> Jet:
     """f' = 1/(1 + x**2)."""
     r = 1.0 / (1.0 + x * x)
     return math.atan(x), r, f.times(-2.0 * x, r * r)
 
 
-@curve("math.sinh numpy.sinh", CONCAVE, inflection=0.0)
+@curve("math.sinh numpy.sinh", CONCAVE, inflection=0.0, equation=lambda x, y, d, p: y)
 def sinh(x: float, p: float) -> Jet:
     """(exp(x) - exp(-x))/2."""
     y = f.sinh(x)
     return y, f.cosh(x), y
 
 
-@curve("math.cosh numpy.cosh", CONVEX, extremum=0.0, bend=0.0)
+@curve("math.cosh numpy.cosh", CONVEX, extremum=0.0, bend=0.0, equation=lambda x, y, d, p: y)
 def cosh(x: float, p: float) -> Jet:
     """(exp(x) + exp(-x))/2."""
     y = f.cosh(x)
     return y, f.sinh(x), y
 
 
-@curve("math.tanh numpy.tanh", CONVEX, inflection=0.0, bend=math.atanh(3.0**-0.5))
+@curve(
+    "math.tanh numpy.tanh",
+    CONVEX,
+    inflection=0.0,
+    bend=math.atanh(3.0**-0.5),
+    equation=lambda x, y, d, p: -2 * y * d,
+)
 def tanh(x: float, p: float) -> Jet:
     """f' = 1 - f**2, in a form that does not cancel."""
     y, decay = math.tanh(x), f.exp(-2.0 * abs(x))
@@ -148,14 +199,26 @@ def tanh(x: float, p: float) -> Jet:
     return y, slope, -2.0 * y * slope
 
 
-@curve("math.asinh numpy.arcsinh numpy.asinh", CONVEX, inflection=0.0, bend=2.0**-0.5)
+@curve(
+    "math.asinh numpy.arcsinh numpy.asinh",
+    CONVEX,
+    inflection=0.0,
+    bend=2.0**-0.5,
+    equation=lambda x, y, d, p: -x * d * d * d,
+)
 def asinh(x: float, p: float) -> Jet:
     """f' = 1/sqrt(1 + x**2)."""
     r = 1.0 / math.hypot(1.0, x)
     return math.asinh(x), r, f.times(-x, r * r * r)
 
 
-@curve("math.acosh numpy.arccosh numpy.acosh", CONCAVE, "an argument of at least 1", low=1.0)
+@curve(
+    "math.acosh numpy.arccosh numpy.acosh",
+    CONCAVE,
+    "an argument of at least 1",
+    low=1.0,
+    equation=lambda x, y, d, p: -x * d * d * d,
+)
 def acosh(x: float, p: float) -> Jet:
     """f' = 1/sqrt(x**2 - 1)."""
     r = divide(1.0, f.sqrt(x - 1.0) * f.sqrt(x + 1.0))
@@ -169,6 +232,7 @@ def acosh(x: float, p: float) -> Jet:
     low=-_BELOW_ONE,
     high=_BELOW_ONE,
     inflection=0.0,
+    equation=lambda x, y, d, p: 2 * x * d * d,
 )
 def atanh(x: float, p: float) -> Jet:
     """f' = 1/(1 - x**2)."""
@@ -176,14 +240,26 @@ def atanh(x: float, p: float) -> Jet:
     return f.atanh(x), r, 2.0 * x * r * r
 
 
-@curve("math.erf scipy.special.erf", CONVEX, inflection=0.0, bend=2.0**-0.5)
+@curve(
+    "math.erf scipy.special.erf",
+    CONVEX,
+    inflection=0.0,
+    bend=2.0**-0.5,
+    equation=lambda x, y, d, p: -2 * x * d,
+)
 def erf(x: float, p: float) -> Jet:
     """f' = 2/sqrt(pi)*exp(-x**2)."""
     slope = 2.0 / math.sqrt(math.pi) * f.exp(-x * x)
     return math.erf(x), slope, f.times(-2.0 * x, slope)
 
 
-@curve("math.erfc scipy.special.erfc", CONCAVE, inflection=0.0, bend=2.0**-0.5)
+@curve(
+    "math.erfc scipy.special.erfc",
+    CONCAVE,
+    inflection=0.0,
+    bend=2.0**-0.5,
+    equation=lambda x, y, d, p: -2 * x * d,
+)
 def erfc(x: float, p: float) -> Jet:
     """1 - erf(x)."""
     slope = -2.0 / math.sqrt(math.pi) * f.exp(-x * x)
@@ -199,7 +275,11 @@ def logistic(x: float) -> tuple[float, float]:
 
 
 @curve(
-    "subtangent.sigmoid scipy.special.expit", CONVEX, inflection=0.0, bend=math.log(2.0 + 3.0**0.5)
+    "subtangent.sigmoid scipy.special.expit",
+    CONVEX,
+    inflection=0.0,
+    bend=math.log(2.0 + 3.0**0.5),
+    equation=lambda x, y, d, p: d * (1 - 2 * y),
 )
 def sigmoid(x: float, p: float) -> Jet:
     """1/(1 + exp(-x))."""
@@ -207,7 +287,12 @@ def sigmoid(x: float, p: float) -> Jet:
     return y, slope, slope * (1.0 - 2.0 * y)
 
 
-@curve("subtangent.softplus scipy.special.softplus", CONVEX, bend=0.0)
+@curve(
+    "subtangent.softplus scipy.special.softplus",
+    CONVEX,
+    bend=0.0,
+    equation=lambda x, y, d, p: d * (1 - d),
+)
 def softplus(x: float, p: float) -> Jet:
     """log(1 + exp(x))."""
     slope, curvature = logistic(x)
@@ -227,7 +312,12 @@ def _power_shape(low: float, high: float, p: float) -> Shape:
     return Shape(-INF if high <= 0.0 else INF, -TINY, CONVEX if even else CONCAVE)
 
 
-@curve("", _power_shape, "a base of at least 0 if the exponent is a fraction, and not 0 if below 0")
+@curve(
+    "",
+    _power_shape,
+    "a base of at least 0 if the exponent is a fraction, and not 0 if below 0",
+    equation=lambda x, y, d, p: (p - 1) * d / x,
+)
 def power(x: float, p: float) -> Jet:
     """x**p, for a constant p. For odd p, see Liberti and Pantelides (2003)."""
     if p == 3.0:
@@ -255,7 +345,12 @@ def _arrhenius_shape(low: float, high: float, k: float) -> Shape:
     )
 
 
-@curve("", _arrhenius_shape, "a temperature other than 0")
+@curve(
+    "",
+    _arrhenius_shape,
+    "a temperature other than 0",
+    equation=lambda x, y, d, p: d * (p / x - 2) / x,
+)
 def arrhenius(t: float, k: float) -> Jet:
     """exp(-k/t), with its inflection at t = k/2."""
     ratio = divide(k, t)
@@ -272,7 +367,12 @@ def _tan_shape(low: float, high: float, p: float) -> Shape:
     return Shape(-INF, INF, CONCAVE, inflection=centre)
 
 
-@curve("math.tan numpy.tan", _tan_shape, "an argument that stays between two poles")
+@curve(
+    "math.tan numpy.tan",
+    _tan_shape,
+    "an argument that stays between two poles",
+    equation=lambda x, y, d, p: 2 * y * d,
+)
 def tan(x: float, p: float) -> Jet:
     """f' = 1 + f**2, between two poles."""
     y = f.tan(x)
@@ -286,7 +386,14 @@ def _wave(name: str, trough: float) -> Rule:
         return wave(x, trough)
 
     jet = inlined(lambda x, p: wave_jet(x, trough))
-    return register(name, 1, relax, jet, spellings=(f"math.{name}", f"numpy.{name}"))
+    return register(
+        name,
+        1,
+        relax,
+        jet,
+        spellings=(f"math.{name}", f"numpy.{name}"),
+        equation=lambda x, y, d, p: -y,
+    )
 
 
 sin, cos = _wave("sin", SINE_TROUGH), _wave("cos", COSINE_TROUGH)

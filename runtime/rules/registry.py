@@ -13,6 +13,7 @@ from .floats import INF
 from .planes import LOWER, UPPER, Relaxation
 
 CONVEX, CONCAVE = 1.0, -1.0
+Equation = Callable[[Any, Any, Any, Any], Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,9 @@ class Rule:
     domain: str = ""
     #: the library functions that mean this rule
     spellings: tuple[str, ...] = ()
+    #: A smooth function's second derivative, by + - * / from its argument, value, slope and
+    #: parameter. All higher derivatives follow from it.
+    equation: Equation | None = None
     code: int = field(default_factory=lambda: len(RULES))
 
     def domain_error(self, ranges: list[tuple[float, float]], place: Place | None) -> DomainError:
@@ -87,6 +91,7 @@ def curve(
     curvature: float | ShapeFunction,
     domain: str = "",
     relax: UnaryRule | None = None,
+    equation: Equation | None = None,
     **points: float,
 ) -> Callable[[JetFunction], Rule]:
     """Declare an elemental by its curvature, as a decorator on its value and two derivatives.
@@ -110,6 +115,7 @@ def curve(
             family="" if relax else "curve",
             domain=domain,
             spellings=tuple(spellings.split()),
+            equation=equation,
         )
 
     return declare

@@ -1,0 +1,1 @@
+"""Bound and narrow boxes by polynomial models, where the variables are few."""
