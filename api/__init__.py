@@ -7,6 +7,7 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
+    from ._curve_fit import curve_fit
     from ._elemental import elemental
     from ._functions import arrhenius, checkpoint, lmtd, relu, sigmoid, softplus, within, xlogx
     from ._lists import OperationList
@@ -41,6 +42,7 @@ __all__ = [
     "UsageError",
     "arrhenius",
     "checkpoint",
+    "curve_fit",
     "elemental",
     "lmtd",
     "maximize",
@@ -56,6 +58,7 @@ __all__ = [
 ]
 # Each name loads on first use, so that a generated module imports no parser and no compiler.
 _HOMES = {
+    "_curve_fit": "curve_fit",
     "_elemental": "elemental",
     "_functions": "arrhenius checkpoint lmtd relu sigmoid softplus within xlogx",
     "_lists": "OperationList",

@@ -30,7 +30,8 @@ class Polynomial:
     ) -> None:
         self.remainder: Any = plain(remainder)
         self._layout, self._shapes, self._shape = layout, box.shapes, remainder.shape
-        self._monomials, self._terms = monomials, terms
+        is_used = terms.any(axis=0) | (monomials[:, 0] < 0)
+        self._monomials, self._terms = monomials[is_used], terms[:, is_used]
         with np.errstate(invalid="ignore", over="ignore"):
             middle = 0.5 * box.lower + 0.5 * box.upper
             radius = np.maximum(box.upper - middle, middle - box.lower)
@@ -40,10 +41,11 @@ class Polynomial:
     def __call__(self, point: Any, /, *more: Any) -> Any:
         """Several variables come as one sequence, or one by one."""
         x = self._layout.spread((point, *more) if more else point, "the point", self._shapes)
+        return plain(self._at(x).reshape(self._shape))
+
+    def _at(self, x: Floats) -> Floats:
         scaled = np.append((x - self._middle) / self._radius, 1.0)
-        used = self._terms.any(axis=0)
-        values = self._terms[:, used] @ scaled[self._monomials[used]].prod(axis=1)
-        return plain(values.reshape(self._shape))
+        return self._terms @ scaled[self._monomials].prod(axis=1)  # type: ignore[no-any-return]
 
     def _term(self, coefficient: float, monomial: list[int], names: list[str]) -> str:
         factors = []
@@ -53,7 +55,10 @@ class Polynomial:
             factors.append((shifted if middle else names[k]) + f"**{power}" * (power > 1))
             with np.errstate(all="ignore"):
                 coefficient /= self._radius[k] ** power
-        return ("- " if coefficient < 0 else "+ ") + "*".join([f"{abs(coefficient):.6g}", *factors])
+        number = f"{abs(coefficient):.6g}"
+        return ("- " if coefficient < 0 else "+ ") + "*".join(
+            [number][number == "1" and bool(factors) :] + factors
+        )
 
     def __repr__(self) -> str:
         names, lines = self._layout.labels(self._shapes), []
@@ -74,5 +79,6 @@ def polynomial_of(
     if not (isinstance(order, numbers.Integral) and 0 <= int(order) <= HIGHEST_ORDER):
         raise UsageError(f"the order must be an integer from 0 to {HIGHEST_ORDER}, not {order!r}")
     boxes = np.stack([box.lower, box.upper], axis=1)[None]
+    evaluator.enclose(backend, box.lower, box.upper, 0)  # It raises if the box leaves a domain.
     monomials, terms, remainders = evaluator.polynomials(backend, boxes, int(order))
     return Polynomial(layout, box, monomials, terms[0], remainders[0].reshape(shape))

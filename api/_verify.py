@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ._polynomial import Polynomial, polynomial_of
 from ._relaxed import Point, Relaxed
 from .backends.boxes import per_variable
 from .runtime.errors import BoxError, Error
@@ -16,7 +18,7 @@ from .runtime.tapes import Floats
 
 #: A check fails beyond this share of the numbers that it compares.
 TOLERANCE = 1e-9
-_RELAXED_POINTS, _MORE_POINTS = 40, 200
+_RELAXED_POINTS, _MORE_POINTS, _ORDERS = 40, 200, (1, 3)
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,7 @@ def first_failure(
     upper: Floats,
     relaxed_points: int = _RELAXED_POINTS,
     more_points: int = _MORE_POINTS,
+    polynomials: Sequence[Polynomial] = (),
 ) -> tuple[int, tuple[str, Floats, Floats, int, float] | None]:
     """How many samples had a value, and the first check that fails, with its two points.
 
@@ -100,6 +103,18 @@ def first_failure(
                 for k, output in np.argwhere(excess > 0.0)[:1]:
                     at = samples[k] if len(excess) > 1 else point
                     return defined, (check, point, at, int(output), float(excess[k, output]))
+        for polynomial in polynomials:
+            errors = np.abs([polynomial._at(sample) for sample in samples] - values)
+            excess = errors - np.ravel(polynomial.remainder) - TOLERANCE * (1.0 + np.abs(values))
+            for k, output in np.argwhere(excess > 0.0)[:1]:
+                check = "a polynomial misses the function by more than its remainder"
+                return defined, (
+                    check,
+                    samples[0],
+                    samples[k],
+                    int(output),
+                    float(excess[k, output]),
+                )
     return defined, None
 
 
@@ -140,8 +155,8 @@ def _excesses(
 def verify(f: Callable[..., Any], lower: Point, upper: Point, /, **constants: Any) -> Report:
     """Sample the box, and test the relaxations of f against f itself.
 
-    It checks the bounds, both subtangents on the whole box, convexity across points, and that
-    forward mode agrees with the adjoint. The samples are the same on every run.
+    It checks the bounds, both subtangents on the whole box, convexity across points, polynomial
+    models, and that forward mode agrees with the adjoint. The samples are the same on every run.
     """
     if not isinstance(f, Relaxed):
         from ._live import relax
@@ -161,7 +176,15 @@ def verify(f: Callable[..., Any], lower: Point, upper: Point, /, **constants: An
                 raise
             return np.nan
 
-    samples, failure = first_failure(relax_at, function, box.lower, box.upper)
+    polynomials = []
+    with contextlib.suppress(Error):  # The function may be too long for a list.
+        evaluator, shape = engine.evaluator(box.shapes, fixed)
+        polynomials = [
+            polynomial_of(evaluator, "auto", engine.layout, box, shape, order) for order in _ORDERS
+        ]
+    samples, failure = first_failure(
+        relax_at, function, box.lower, box.upper, polynomials=polynomials
+    )
     if not samples:
         raise BoxError("the function has no finite value at any sample of the box")
     if failure is None:

@@ -16,7 +16,7 @@ from ..runtime.tapes import Floats, Shape
 def _numbers(thing: Any, what: str) -> Floats:
     try:
         array = np.asarray(thing)
-        if array.dtype.kind in "fiubO":
+        if array.dtype.kind in "fiubO" and thing is not None:
             return np.asarray(array, float)
     except (TypeError, ValueError, OverflowError):
         pass

@@ -116,7 +116,15 @@ class Engine:
 
     def _read_signature(self) -> None:
         self.parameters = inspect.signature(self.function, follow_wrapped=False).parameters
-        self._defaults = self.function.__defaults__
+        self._defaults = self._defaults_now()
+
+    def _defaults_now(self) -> list[int]:
+        """Their identities, which `parameters` keeps from being reused."""
+        function = self.function
+        return [
+            *map(id, function.__defaults__ or ()),
+            *map(id, (function.__kwdefaults__ or {}).values()),
+        ]
 
     def _fresh(self) -> State:
         self._read_signature()
@@ -168,8 +176,9 @@ class Engine:
 
     def constants(self, given: dict[str, Any]) -> list[Any]:
         """An entry for each parameter: the constant's value, or None for a variable."""
-        if self.function.__defaults__ is not self._defaults:  # They have been replaced.
+        if self._defaults_now() != self._defaults:
             self.state()
+            self._read_signature()
         values, unused = [], dict(given)
         for name, parameter in self.parameters.items():
             if name in self.layout.names:

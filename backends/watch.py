@@ -8,7 +8,7 @@ from typing import Any
 
 from ..runtime.cells.holders import MISSING as _MISSING
 from ..runtime.cells.holders import AllAttributes, Attributes, Holder, Slots
-from ..runtime.cells.reach import Reach
+from ..runtime.cells.reach import Reach, own_attributes
 
 
 class Watch:
@@ -22,6 +22,8 @@ class Watch:
         self._functions: list[tuple[Any, ...]] = []
         self._sizes: list[tuple[Any, int, Any, type]] = []
         self._others: list[Holder] = []
+        #: objects, whose whole `__dict__` may be replaced
+        self._owners: list[tuple[Any, Any]] = []
         bindings = {}
         for holder in reach.holders:
             if type(holder) is Slots and "__code__" in holder.contents:
@@ -36,6 +38,8 @@ class Watch:
                     self._sizes.append(
                         (holder.table, len(holder.table), holder.thing, type(holder.thing))
                     )
+                if own_attributes(holder.thing) is holder.table:
+                    self._owners.append((holder.thing, holder.table))
                 for name, value in holder.contents.items():
                     if is_global or value is not _MISSING:
                         bindings[id(holder.table), name] = holder.table, name, value
@@ -62,6 +66,9 @@ class Watch:
                 return True
         for table, size, owner, kind in self._sizes:
             if len(table) != size or type(owner) is not kind:
+                return True
+        for owner, table in self._owners:
+            if own_attributes(owner) is not table:
                 return True
         for holder in self._others:
             if holder.changed():

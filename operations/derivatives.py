@@ -15,6 +15,7 @@ from .relaxing import FINE, MUL
 
 #: A shared value of at most this many variables is a funnel: its partials are accumulated once.
 FUNNEL_WIDTH = 4
+_FEW_VARIABLES = 16
 
 
 class Patterns(NamedTuple):
@@ -227,6 +228,10 @@ def values_at(graph: Graph, x: Floats) -> Floats | None:
 
 def funnels(source: Operations) -> Patterns:
     """The values that several outputs share and that depend on few variables."""
+    if 4 * source.variables <= len(source.outputs) and source.variables <= _FEW_VARIABLES:
+        everywhere = patterns(source, source.variables)  # Forward mode is then the cheaper.
+        assert everywhere is not None
+        return everywhere
     owner = [-1] * len(source.nodes)  # the one output that needs a node, or -2 for several
     for j, k in enumerate(source.outputs):
         owner[k] = j if owner[k] == -1 else -2

@@ -31,7 +31,7 @@ _LONGEST_BATCHED, _FEWEST_BATCHED = 100_000, 4
 #: in nodes times lanes: some 50 MB
 _LARGEST_KEPT = 400_000
 #: The limits of a polynomial model: see `planned` and `approximate`.
-_MOST_PAIRS, _PLANNING, _EFFORT = 100_000, 1_500_000, 60
+_MOST_TERMS, _PLANNING, _EFFORT = 5000, 1_500_000, 400
 
 
 class Evaluator:
@@ -196,7 +196,9 @@ class Evaluator:
         from .polynomials import sweeps
 
         if order not in self._plans:
-            self._plans[order] = plans.planned(self.operations, order, _MOST_PAIRS, _PLANNING)
+            self._plans[order] = plans.planned(
+                self.operations, order, lambda _: _MOST_TERMS, _PLANNING
+            )
         plan, outputs = self._plans[order], len(self.graph.outputs)
         monomials = plan.factors[plan.first_monomial[-1] :][: plan.ends[-1, -1]]
         terms = np.empty((len(boxes), outputs, len(monomials)))

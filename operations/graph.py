@@ -137,6 +137,14 @@ class ListBuilder:
         self.place: Place | None = None
         self._known: dict[Node, int] = {}
 
+    @classmethod
+    def continuing(cls, source: Operations) -> ListBuilder:
+        """One that starts with a list's nodes, under their own indices."""
+        builder = cls(source.variables)
+        builder.nodes, builder.places = list(source.nodes), dict(source.places)
+        builder._known = {node: k for k, node in enumerate(source.nodes)}
+        return builder
+
     def add(self, node: Node, place: Place | None = None) -> int:
         index = self._known.setdefault(node, len(self.nodes))
         if index == len(self.nodes):

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from ..runtime import scalars
 from ..runtime.cells.values import Value, number
+from ..runtime.collection import without_collection
 from ..runtime.errors import BackendError, Place
 from ..runtime.places import GENERATED, quoted_place
 from ..runtime.program import Program, trace
@@ -110,6 +111,7 @@ def _started(recorder: Recording) -> tuple[Recording, list[Value]]:
     return recorder, [Value(EVERYTHING, k) for k in range(recorder.builder.variables)]
 
 
+@without_collection()
 def record(
     program: Program, shapes: Sequence[Shape], constants: Sequence[Any], every_place: bool = False
 ) -> tuple[Operations, Shape]:

@@ -5,7 +5,7 @@ Costs are estimated from the lists and never timed, so that a solve can be repea
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,12 +17,16 @@ from .splitting import NO_SPLIT, Outcome, outcome
 if TYPE_CHECKING:
     from .polynomials.bounder import Polynomials
 
+#: points that may be good, and the nanoseconds that the nodes have cost
+Found = tuple[Floats, float]
 #: With more variables, a polynomial takes too long to bound.
 MOST_VARIABLES = 20
-#: Nanoseconds: of a batch; and of planes before polynomials get a trial, plus so many for each node.
+#: Nanoseconds: of a batch; and of planes before polynomials are tried, plus some for each node.
 _BATCH, _PATIENCE, _PATIENCE_PER_NODE = 2e7, 1e7, 2e4
-#: This share of the nodes gets both ways apart, to compare them. The scores follow so many of those.
-_COMPARED_SHARE, _MEMORY = 0.05, 40.0
+#: So many nodes, and this share of the rest, get both ways apart, to compare them.
+_FIRST_COMPARED, _COMPARED_SHARE = 12, 0.025
+#: The scores follow the last so many of those.
+_MEMORY = 24
 #: A node that only one way closes is worth this many that the other bounds.
 _WORTH = 12.0
 
@@ -41,7 +45,7 @@ class BoxBounder:
         self.polynomials: Polynomials | None = None
         self._is_untried = model.size <= MOST_VARIABLES
         #: the nodes so far, how many of them were compared, and what they have cost
-        self.nodes = self._compared = 0
+        self.nodes = self._first_node = self._compared = 0
         self.work = 0.0
         #: For planes and for polynomials: the share of nodes that it alone closes or narrows, and
         #: the share where its bound is the higher.
@@ -50,7 +54,7 @@ class BoxBounder:
     @property
     def cost(self) -> float:
         """Roughly, the nanoseconds of a node."""
-        return self.work / self.nodes if self.nodes else self.planes.cost
+        return (self.work + self.planes.cost) / (self.nodes + 1)
 
     @property
     def batch(self) -> int:
@@ -68,7 +72,7 @@ class BoxBounder:
             from .polynomials.bounder import Polynomials
 
             self._is_untried, self.polynomials = False, Polynomials.of(self.model, self.settings)
-            self._compared = int(_COMPARED_SHARE * self.nodes - _MEMORY)
+            self._first_node = self.nodes
 
     def _paying(self, polynomials: Polynomials) -> tuple[bool, bool]:
         costs = np.array([self.planes.cost, polynomials.cost])
@@ -79,7 +83,7 @@ class BoxBounder:
 
     def _compare(
         self, polynomials: Polynomials, nodes: Floats, verdicts: Floats, best: Best
-    ) -> list[tuple[Floats, float]]:
+    ) -> list[Found]:
         size, cutoff = self.model.size, self.settings.cutoff(best.value)
         before, other = nodes[:, :size].copy(), nodes.copy()
         own = np.stack([verdicts, verdicts])
@@ -87,54 +91,49 @@ class BoxBounder:
         found = [self.planes.bound(nodes, own[0], best), polynomials.bound(other, own[1], best)]
         halvings = [_log_volumes(part[:, :size], before) for part in (nodes, other)]
         gains = np.where(own[:, :, 0] >= cutoff, np.inf, halvings)
-        weight = min(1.0, len(nodes) / _MEMORY)
+        self._compared += len(nodes)
+        weight = min(1.0, len(nodes) / min(self._compared, _MEMORY))
         wins = np.nan_to_num(0.25 * (gains - gains[::-1])).clip(0.0, 1.0).mean(axis=1)
         self._wins += weight * (wins - self._wins)
         self._leads += weight * ((own[:, :, 0] >= own[::-1, :, 0]).mean(axis=1) - self._leads)
-        self._compared += len(nodes)
         nodes[:, :size, 0] = np.maximum(nodes[:, :size, 0], other[:, :size, 0])
         nodes[:, :size, 1] = np.minimum(nodes[:, :size, 1], other[:, :size, 1])
         is_empty = (nodes[:, :size, 0] > nodes[:, :size, 1]).any(axis=1)
         verdicts[:, 0] = np.fmax(verdicts[:, 0], np.fmax(*own[:, :, 0]))
         verdicts[is_empty, 0] = np.inf
-        self._choose_splits(nodes, verdicts, own[0], own[1])
+        is_theirs = (own[1, :, 1] != NO_SPLIT) & (own[0, :, 1] < size)  # A jump goes first.
+        verdicts[:, 1:] = np.where(is_theirs[:, None], own[1], own[0])[:, 1:]
         return found
 
-    def _choose_splits(
-        self, nodes: Floats, verdicts: Floats, by_planes: Floats, by_polynomials: Floats
-    ) -> None:
-        """A jump goes first. A place that the narrowed range no longer holds becomes its middle."""
-        is_theirs = (by_polynomials[:, 1] != NO_SPLIT) & (by_planes[:, 1] < self.model.size)
-        verdicts[:, 1:] = np.where(is_theirs[:, None], by_polynomials, by_planes)[:, 1:]
-        rows = verdicts[:, 1].astype(int)
-        low, high = nodes[np.arange(len(nodes)), rows].T
-        middle = 0.5 * low + 0.5 * high
-        middle = np.where(self.model.is_integer[self.planes.rows[rows]], middle // 1 + 0.5, middle)
-        is_outside = (verdicts[:, 2] < low) | (verdicts[:, 2] > high)
-        verdicts[is_outside, 2] = np.minimum(middle, high)[is_outside]
+    def _bound_open(
+        self, way: Planes | Polynomials, nodes: Floats, verdicts: Floats, best: Best, wanted: Any
+    ) -> Found:
+        """Bound the wanted nodes that are still open. A split at a jump stays as it is."""
+        chosen = np.flatnonzero(wanted & (verdicts[:, 0] < self.settings.cutoff(best.value)))
+        part, before, after = nodes[chosen], verdicts[chosen], verdicts[chosen]
+        found = way.bound(part, after, best)
+        if way is not self.planes:
+            stays = (after[:, 1] == NO_SPLIT) | (before[:, 1] >= self.model.size)
+            after[stays, 1:] = before[stays, 1:]
+        nodes[chosen], verdicts[chosen] = part, after
+        return found
 
-    def _in_turn(
+    def _both_ways(
         self, polynomials: Polynomials, nodes: Floats, verdicts: Floats, best: Best
-    ) -> list[tuple[Floats, float]]:
-        (uses_planes, uses_polynomials), found = self._paying(polynomials), []
-        by_planes, by_polynomials = verdicts.copy(), verdicts.copy()
-        cutoff = self.settings.cutoff(best.value)
-
-        def run(way: Planes | Polynomials, own: Floats, wanted: Floats) -> None:
-            chosen = np.flatnonzero(wanted & (verdicts[:, 0] < cutoff))
-            part, results = nodes[chosen], verdicts[chosen]
-            found.append(way.bound(part, results, best))
-            nodes[chosen], own[chosen], verdicts[chosen, 0] = part, results, results[:, 0]
-
-        everywhere = np.ones(len(nodes), bool)
-        if uses_planes:
-            run(self.planes, by_planes, everywhere)
-        if uses_polynomials:
-            run(polynomials, by_polynomials, everywhere)
-        if not uses_planes:
-            run(self.planes, by_planes, by_polynomials[:, 1] == NO_SPLIT)
-        self._choose_splits(nodes, verdicts, by_planes, by_polynomials)
-        return found
+    ) -> list[Found]:
+        wanted = _FIRST_COMPARED + _COMPARED_SHARE * (self.nodes - self._first_node)
+        due = int(np.clip(wanted - self._compared, 0, len(nodes)))
+        due *= due >= min(4, len(nodes))
+        found = self._compare(polynomials, nodes[:due], verdicts[:due], best) if due else []
+        for way, pays in zip((self.planes, polynomials), self._paying(polynomials)):
+            if pays and due < len(nodes):
+                found.append(self._bound_open(way, nodes[due:], verdicts[due:], best, True))
+        # One way may have narrowed a range past the place where the other would split it.
+        low, high = nodes[np.arange(len(nodes)), verdicts[:, 1].astype(int)].T
+        is_stale = (verdicts[:, 1] == NO_SPLIT) | ~(
+            (low < verdicts[:, 2]) & (verdicts[:, 2] < high)
+        )
+        return [*found, self._bound_open(self.planes, nodes, verdicts, best, is_stale)]
 
     def process(self, nodes: Floats, bounds: Floats, best: Best) -> Outcome:
         model, verdicts = self.model, np.zeros((len(nodes), 3))
@@ -143,19 +142,10 @@ class BoxBounder:
         if self.polynomials is None:
             found = [self.planes.bound(nodes, verdicts, best)]
         else:
-            due = int(np.clip(_COMPARED_SHARE * self.nodes - self._compared, 0, len(nodes)))
-            due *= due >= min(8, len(nodes))
             with np.errstate(over="ignore", invalid="ignore"):
-                found = [
-                    result
-                    for way, part in (
-                        (self._compare, slice(due)),
-                        (self._in_turn, slice(due, None)),
-                    )
-                    if len(nodes[part])
-                    for result in way(self.polynomials, nodes[part], verdicts[part], best)
-                ]
-        self.nodes, self.work = self.nodes + len(nodes), self.work + sum(c for _, c in found)
+                found = self._both_ways(self.polynomials, nodes, verdicts, best)
+        self.nodes += len(nodes)
+        self.work += sum(cost for _, cost in found)
         points = np.concatenate([own for own, _ in found])
         cutoff, is_integer = self.settings.cutoff(best.value), model.is_integer[self.planes.rows]
         return outcome(nodes, verdicts, is_integer, cutoff, model.size, points)

@@ -33,6 +33,8 @@ def _squares(matrix: Floats) -> list[tuple[float, Floats]] | None:
 
 
 def _as_squares(builder: ListBuilder, terms: Terms) -> int | None:
+    if not any(builder.nodes[k].code == SQUARE for k in terms):
+        return None
     values = sorted({operand for k in terms for operand in builder.nodes[k].operands})
     if not 1 < len(values) <= _LARGEST_BLOCK:
         return None

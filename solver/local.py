@@ -14,12 +14,15 @@ import scipy.optimize
 from ..operations.derivatives import JACOBIAN, Patterns, funnels
 from ..operations.graph import Floats, Ints
 from ..operations.relaxing import FINE
+from .fitting import least_squares, on_one_thread
 from .model import Best, Model
 
 #: SLSQP is dense, so one of its steps takes seconds beyond this many variables and constraints.
 _LARGEST_DENSE = 600
 _UNDEFINED = 1e30
 _RESTARTS = 12
+#: So few evaluations do not repay looking for the libraries that keep threads.
+_FEW = 100
 #: A fit of more nodes than this gets Gauss-Newton steps: so many, and more if it is then promising.
 _SHORT, _FIT_STEPS = 40, (40, 400)
 #: A sample evaluates this many operations at most, and a descent past this value is lost.
@@ -59,6 +62,7 @@ class LocalSearch:
         self.evaluations = 0
         #: the last best point that a descent gave
         self.found: Floats | None = None
+        self._is_long = len(model.written.nodes) > _SHORT
         self._random = np.random.default_rng(0)
         self._last: tuple[bytes, Floats, Floats] | None = None
 
@@ -98,41 +102,32 @@ class LocalSearch:
 
     @functools.cached_property
     def _is_fit(self) -> bool:
-        return len(self.model.written.nodes) > _SHORT and self.model.squares.is_fit
+        return self._is_long and self.model.squares.is_fit
 
     @functools.cached_property
     def _residual_funnels(self) -> Patterns:
         return funnels(self.model.squares.operations)
 
-    def _fit(self, start: Floats, free: Ints) -> Floats:
-        """Gauss-Newton steps in a trust region. They follow a narrow valley where others stall."""
-        listed, weights, _ = self.model.squares
-        x, values, roots = start.copy(), np.empty(len(listed.nodes)), np.sqrt(weights)
+    def _linearised(self, x: Floats, wanted: bool) -> tuple[Floats, Floats] | None:
+        if self.should_stop():
+            raise _Stopped
+        (listed, weights, _), self.evaluations = self.model.squares, self.evaluations + 2
+        values, rows = np.empty(len(listed.nodes)), np.empty((len(listed.outputs) * wanted, len(x)))
+        if JACOBIAN(listed.graph, self._residual_funnels, x, values, rows) != FINE:
+            return None
+        roots = np.sqrt(weights)
+        return roots * values[listed.graph.outputs[1:]], roots[: len(rows), None] * rows[1:]
 
-        def residuals(y: Floats, rows: Floats = np.empty((0, len(x)))) -> Floats:  # noqa: B008
-            if self.should_stop():
-                raise _Stopped
-            x[free], self.evaluations = y, self.evaluations + 2
-            is_fine = JACOBIAN(listed.graph, self._residual_funnels, x, values, rows) == FINE
-            return roots * (values[listed.graph.outputs[1:]] if is_fine else np.nan)
-
-        def jacobian(y: Floats) -> Floats:
-            residuals(y, rows := np.empty((len(listed.outputs), len(x))))
-            return np.nan_to_num(roots[:, None] * rows[1:, free], posinf=1e100, neginf=-1e100)  # type: ignore[no-any-return]
-
-        options: Any = {"x_scale": "jac", "ftol": 1e-10, "xtol": 1e-13, "gtol": None}
-        y, bounds = start[free], tuple(self.model.box[free].T)
-        with contextlib.suppress(ValueError):  # The start has no value, or the box no room.
-            for steps in _FIT_STEPS:
-                found = scipy.optimize.least_squares(
-                    residuals, y, jacobian, bounds, max_nfev=steps, **options
-                )
-                y = found.x
-                if found.status or not 2.0 * found.cost < 1.5 * (
-                    self.best.value - values[listed.outputs[0]]
-                ):
-                    break
-        return y
+    def _fit(self, x: Floats, free: Ints) -> Floats:
+        box = np.stack([x, x], axis=1)
+        box[free] = self.model.box[free]
+        for steps in _FIT_STEPS:
+            x, value, has_converged = least_squares(self._linearised, x, box, steps)
+            is_promising = value < 1.5 * self.best.value
+            self.best.offer(x)
+            if has_converged or not is_promising:
+                break
+        return x[free]
 
     def run(self, start: Floats) -> None:
         """Descend from a point, with its integers held."""
@@ -168,6 +163,9 @@ class LocalSearch:
 
         box, y = model.box[free], x[free]
         with (
+            on_one_thread()
+            if self.evaluations > _FEW or self._is_long
+            else contextlib.nullcontext(),
             warnings.catch_warnings(),
             np.errstate(all="ignore"),
             contextlib.suppress(_Stopped, np.linalg.LinAlgError),

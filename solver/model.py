@@ -20,6 +20,7 @@ from ..operations.narrowing import EMPTY, PROPAGATE
 from ..operations.problem import Problem
 from ..operations.relaxing import FINE, MUL, SQUARE
 from ..operations.simplifying import for_solving
+from ..runtime.collection import without_collection
 from .forms import POWER, with_second_forms
 from .products import with_product_rows
 from .squares import Squares, squares_of
@@ -99,6 +100,7 @@ class Model:
             self._use(richer, self.box, ranges)
 
     @classmethod
+    @without_collection()
     def of(cls, problem: Problem) -> Model:
         written, judged = with_true_domains(problem)
         if problem.maximize:
@@ -119,6 +121,7 @@ class Model:
         self.box = self.bounds[: self.size]
 
     @functools.cached_property
+    @without_collection()
     def squares(self) -> Squares:
         return squares_of(self._folded)
 

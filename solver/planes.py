@@ -212,7 +212,8 @@ def _bound_boxes(
 ) -> bool:
     """Narrow the nodes and fill their verdicts. Returns whether `found` is a better point.
 
-    `piece` is a copy of `graph` to write on. `rows` says what each row of a node is the range of.
+    `piece` is a copy of `graph` to write on, with the objective as its one output.
+    `rows` says what each row of a node is the range of.
     `limits` are the constraints'.
     """
     length, size, objective = len(graph.code), graph.variables, graph.outputs[0]
@@ -299,7 +300,10 @@ class Planes:
             [np.arange(model.size), jumps[: len(jumps) * (len(jumps) <= _MOST_JUMPS)]]
         )
         self.piece = graph._replace(
-            code=graph.code.copy(), weight=graph.weight.copy(), parameter=graph.parameter.copy()
+            code=graph.code.copy(),
+            weight=graph.weight.copy(),
+            parameter=graph.parameter.copy(),
+            outputs=graph.outputs[:1].copy(),
         )
         self.limits = model.bounds[graph.outputs[1:]]
         #: roughly, the nanoseconds that a node takes
@@ -311,7 +315,7 @@ class Planes:
         return np.concatenate([self.model.box, jumps])[None]
 
     def bound(self, nodes: Floats, verdicts: Floats, best: Best) -> tuple[Floats, float]:
-        """Narrow the nodes and fill their verdicts. Returns a better point, if any, and the cost."""
+        """Narrow the nodes and fill their verdicts. Returns any better point, and the cost."""
         model, found = self.model, np.empty(self.model.size)
         near = np.zeros(model.size) if best.x is None else best.x
         fixed = model.graph, self.piece, self.rows, model.is_integer, self.scale, self.limits

@@ -20,6 +20,7 @@ import scipy.optimize
 from ..operations import structure
 from ..operations.graph import LINEAR, Floats, ListBuilder, Operations
 from ..operations.intervals import ENCLOSE, may_be_undefined
+from ..runtime.collection import without_collection
 from .control import Control
 from .model import Model, Settings
 from .search import Answer, Search
@@ -27,7 +28,7 @@ from .search import Answer, Search
 #: Nodes for one side of a separator that is not monotone. That side may be needlessly hard.
 _SIDE_NODES = 30_000
 #: A list of more nodes than this is not worth a second search with as many variables.
-_LONG = 200
+_LONG, _ENTANGLED = 200, 30
 _NO_ROWS = np.zeros((0, 2))
 Finisher = Callable[[Search], None]
 
@@ -57,12 +58,23 @@ def _extract(source: Operations, root: int, cuts: set[int]) -> tuple[list[int], 
     return leaves, builder.finish([new[root]])
 
 
+def _is_entangled(source: Operations) -> bool:
+    """A list with many curved terms of all variables, as a fit has, is not worth regrouping."""
+    everything, masks = (1 << source.variables) - 1, structure.variable_masks(source)
+    return (
+        sum(node.code >= 0 and mask == everything for node, mask in zip(source.nodes, masks))
+        > _ENTANGLED
+    )
+
+
 class Separation:
     def __init__(self, model: Model, control: Control, finish: Finisher) -> None:
         self.model, self.control, self.finish = model, control, finish
         self.parts: list[_Part] = []
         #: The tighter tolerances of a later try may be out of reach, so it has few nodes.
         self.retrying = False
+        if _is_entangled(model.written):
+            return
         source = structure.regrouped(model.written)
         (top,), uses = source.outputs, source.uses()
         self.ranges = np.zeros((len(source.nodes), 2))
@@ -185,7 +197,8 @@ def _reaching(part: _Part, ends: list[Floats], levels: list[float], target: floa
 
 def solve_separated(search: Search, finish: Finisher) -> None:
     """Give the search a point and a bound, tightening the subproblems until they close its gap."""
-    separation = Separation(search.model, search.control, finish)
+    with without_collection():
+        separation = Separation(search.model, search.control, finish)
     settings, share = search.settings, 0.25 / max(1, len(separation.parts))
     for _ in range(3 if separation.parts else 0):
         own = replace(

@@ -9,9 +9,13 @@ import numpy as np
 import pytest
 
 import subtangent
+from subtangent._polynomial import polynomial_of
 from subtangent._verify import first_failure
+from subtangent.backends.boxes import Layout
+from subtangent.operations.evaluator import Evaluator
+from subtangent.operations.graph import ListBuilder
 from subtangent.runtime.rules import curves, discontinuous
-from subtangent.runtime.rules.arithmetic import plus, product, scaled
+from subtangent.runtime.rules.arithmetic import mul, plus, product, scaled
 from subtangent.runtime.rules.envelopes import curve_rule
 from subtangent.runtime.rules.planes import constant
 from subtangent.runtime.rules.registry import CONCAVE, CONVEX, RULES, fixed_shape
@@ -84,6 +88,18 @@ def _exact_argument(kind, low, high, x):
     return low + (high - low) * (x[0] * x[1] if kind == 2 else x[kind])
 
 
+def _polynomials(rule, parameter, ranges, kinds):
+    builder, operands = ListBuilder(2), []
+    for kind, (low, high) in zip(kinds, ranges):
+        inner = builder.rule(mul.code, [0, 1]) if kind == 2 else kind
+        operands.append(builder.linear([(inner, high - low), (builder.constant(low), 1.0)]))
+    operands[0] = builder.rule(_HEAVISIDE, operands[:1]) if rule.arity == 3 else operands[0]
+    listed = Evaluator(builder.finish([builder.rule(rule.code, operands, parameter)]))
+    layout = Layout(["x"])
+    box, order = layout.centred(np.zeros(2), np.ones(2)), 1 + hash(tuple(ranges)) % 6
+    return [polynomial_of(listed, "operations", layout, box, (), order)]
+
+
 def failure_of(rule, reference, parameter, ranges, kinds):
     """The first check that a rule fails on these arguments, or None. "outside" if not defined."""
     lower, upper = np.zeros(2), np.ones(2)
@@ -117,8 +133,9 @@ def failure_of(rule, reference, parameter, ranges, kinds):
         rule.name == "hypot" and min(ranges)[0] < 0
     ):
         return "outside"
+    polynomials = _polynomials(rule, parameter, ranges, kinds) if rule in RULES else ()
     with np.errstate(all="ignore"), mp.workdps(40):
-        return first_failure(relax_at, function, lower, upper, 12, 12)[1]
+        return first_failure(relax_at, function, lower, upper, 12, 12, polynomials)[1]
 
 
 _HEAVISIDE = next(rule.code for rule in RULES if rule.name == "heaviside")
@@ -169,6 +186,15 @@ def test_derivatives_match_mpmath(rule):
             np.testing.assert_allclose(rule.jet(*point, p), expected, rtol=1e-9, atol=1e-12)
             checked += 1
     assert checked
+
+
+@pytest.mark.parametrize("rule", [r for r in RULES if r.equation], ids=lambda rule: rule.name)
+def test_the_equation_gives_the_second_derivative(rule):
+    points = itertools.product((0.3, -0.6, 1.7), REFERENCES[rule.name][1])
+    inside = [(x, p) for x, p in points if not rule.inside or rule.inside(constant(x), p)]
+    jets = [rule.jet(x, p) for x, p in inside]
+    found = [rule.equation(x, y, slope, p) for (x, p), (y, slope, _) in zip(inside, jets)]
+    assert jets and found == pytest.approx([jet[2] for jet in jets], rel=1e-12)
 
 
 def test_a_promise_clips_the_bounds():

@@ -97,3 +97,25 @@ def test_a_call_leaks_nothing():
         assert tracemalloc.get_traced_memory()[0] < 50_000
     finally:
         tracemalloc.stop()
+
+
+class Settings:
+    weight = None
+
+
+SETTINGS = Settings()
+
+
+def with_settings(x, *, shift=1.0):
+    return SETTINGS.weight * x[0] + shift
+
+
+@pytest.mark.parametrize("backend", ["python", "operations"])
+def test_a_new_dict_or_keyword_default_is_noticed_at_once(backend, monkeypatch):
+    SETTINGS.__dict__ = {"weight": 2.0}
+    call = subtangent.relax(with_settings, check=False).using(backend).adjoint
+    assert [call(LOWER, LOWER, UPPER).cv for _ in range(3)] == [3.0] * 3
+    SETTINGS.__dict__ = {"weight": 5.0}
+    assert call(LOWER, LOWER, UPPER).cv == 6.0
+    monkeypatch.setitem(with_settings.__kwdefaults__, "shift", 4.0)
+    assert call(LOWER, LOWER, UPPER).cv == 9.0

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 #: A longer function is not searched for the arms that have been missed.
 _LONGEST_SEARCHED = 5000
 _MOST_EXTRA_POINTS = 24
+#: A check starts no compile for a list that is shorter than this.
+_LONGEST_INTERPRETED = 500
 
 
 def _finite(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
@@ -113,7 +115,8 @@ def _search(
     evaluator: Evaluator, box: Box, targets: Floats, integer: Any, random: Any
 ) -> Floats | None:
     """Narrow the box to the targets, fixing a part of the variables at a time."""
-    narrowed = evaluator.narrow("python", np.stack([box.lower, box.upper], 1), targets)
+    backend = "python" if evaluator.size < _LONGEST_INTERPRETED else "auto"
+    narrowed = evaluator.narrow(backend, np.stack([box.lower, box.upper], 1), targets)
     if narrowed is None:
         return None
     for group in np.array_split(random.permutation(len(narrowed)), min(len(narrowed), 4)):
@@ -121,7 +124,7 @@ def _search(
             fixed = narrowed.copy()
             shares = random.uniform(0.02, 0.98, len(fixed))
             fixed[group] = _at(shares, fixed[:, 0], fixed[:, 1], integer)[group, None]
-            if (smaller := evaluator.narrow("python", fixed, targets)) is not None:
+            if (smaller := evaluator.narrow(backend, fixed, targets)) is not None:
                 narrowed = smaller
                 break
     x = _at(np.full(len(narrowed), 0.5), narrowed[:, 0], narrowed[:, 1], integer)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...runtime.markers import portable, portable_inline
+from ...runtime.markers import outlined, portable, portable_inline
 from ...runtime.rules.floats import EPS, INF, floor, larger, smaller
 from ..graph import Floats
 from ..intervals import Interval, at
@@ -52,7 +52,7 @@ def middle_and_radius(x: Interval) -> tuple[float, float]:
     return middle, larger(x[1] - middle, middle - x[0])
 
 
-@portable
+@outlined
 def shift(coefficients: Floats, order: int, centre: float, scale: float, shifted: Floats) -> None:
     """The coefficients of s -> p(centre + scale * s)."""
     for j in range(order + 1):
@@ -65,7 +65,7 @@ def shift(coefficients: Floats, order: int, centre: float, scale: float, shifted
         factor *= scale
 
 
-@portable
+@outlined
 def _interpolate(places: Floats, order: int, values: Floats) -> None:
     """Turn values into coefficients, through Newton's form."""
     for j in range(1, order + 1):
@@ -103,7 +103,7 @@ def _error_on_piece(
     return (low, high), high - low - abs(right - left)
 
 
-@portable
+@outlined
 def approximate(
     functions: Functions,
     number: int,
@@ -177,7 +177,7 @@ def approximate(
     return by_derivative, values[0], values[1]
 
 
-@portable
+@outlined
 def from_pieces(pieces: Floats, order: int, room: Room) -> Fit:
     """The same for the function that some equal pieces stand for.
 
@@ -231,7 +231,7 @@ def table_span(low: float, high: float) -> Interval:
     return start, start + PIECES * width
 
 
-@portable
+@outlined
 def tabulate(functions: Functions, number: int, span: Interval, table: Floats, room: Room) -> None:
     low, width, members = span[0], (span[1] - span[0]) / PIECES, members_of(functions, number)
     own, finer = room.coefficients, 0

@@ -124,7 +124,8 @@ def _function_at(nodes: Sequence[Node], uses: Sequence[int], root: int) -> tuple
         members.append(k)
         for operand in nodes[k].operands:
             reads[operand] += 1
-            if reads[operand] == 1 and nodes[operand].code != CONSTANT:
+            is_parameter = nodes[operand].code == CONSTANT and len(nodes[k].operands) > 1
+            if reads[operand] == 1 and not is_parameter:
                 heapq.heappush(waiting, -operand)
     curved = [nodes[k].code for k in found[1] if nodes[k].code != LINEAR]
     return (root, []) if curved in ([MUL], [SQUARE]) else (found[0], found[1][::-1])

@@ -8,11 +8,12 @@ from __future__ import annotations
 
 import bisect
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ...runtime.collection import without_collection
 from ..graph import CONSTANT, LINEAR, UNIVARIATE, WHILE_BUILDING, Floats, Graph, Ints, Operations
 from ..intervals import SELECT
 from ..relaxing import MUL, SQUARE
@@ -20,6 +21,9 @@ from .functions import Functions, with_functions
 
 #: the variables that it multiplies, in order
 Monomial = tuple[int, ...]
+#: an order of at least 2 -> the most monomials that a product of that order may have
+TermLimit = Callable[[int], int]
+_PAIRS_PER_TERM = 40
 #: Each node's coefficients are padded with zeros to whole vectors of this many.
 CHUNK = 8
 #: the route of an operand whose monomials are the first of the result's
@@ -60,8 +64,8 @@ class _OverBudget(Exception):
 
 
 class _Planner:
-    def __init__(self, order: int, most_pairs: int, budget: float) -> None:
-        self.order, self.most_pairs, self.budget = order, most_pairs, budget
+    def __init__(self, order: int, most_terms: TermLimit, budget: float) -> None:
+        self.order, self.most_terms, self.budget = order, most_terms, budget
         self.bases: list[tuple[Monomial, ...]] = []
         self.ends: list[list[int]] = []
         self.places: list[int] = []
@@ -119,23 +123,27 @@ class _Planner:
         self.product_start.append(starts)
         return len(self.product_start) - 1
 
+    def _product_basis(self, left: int, right: int, order: int) -> int | None:
+        most = self.most_terms(order) if order > 1 else np.inf
+        if self._pair_count(left, right, order) > _PAIRS_PER_TERM * most:
+            return None
+        monomials = {pair[2] for pair in self._pairs(left, right, order)}
+        return self.basis(monomials) if len(monomials) <= most else None
+
     def product(self, left: int, right: int) -> tuple[int, ...]:
         """The result's basis, its order, and its table."""
         if (key := ("product", left, right)) not in self._known:
             order = self.order
-            while order > 1 and self._pair_count(left, right, order) > self.most_pairs:
+            while (result := self._product_basis(left, right, order)) is None:
                 order -= 1
-            pairs = self._pairs(left, right, order)
-            result = self.basis(pair[2] for pair in pairs)
-            self._known[key] = result, order, self._table(pairs, left, result)
+            table = self._table(self._pairs(left, right, order), left, result)
+            self._known[key] = result, order, table
         return self._known[key]
 
     def _closure(self, inner: int, order: int) -> int | None:
-        result = self.basis([])
+        result: int | None = self.basis([])
         for _ in range(order):
-            result = self.basis(pair[2] for pair in self._pairs(result, inner, order))
-            if order > 1 and self._pair_count(result, inner, order) > self.most_pairs:
-                return None
+            result = None if result is None else self._product_basis(result, inner, order)
         return result
 
     def powers(self, inner: int) -> tuple[int, ...]:
@@ -223,8 +231,9 @@ def _planned(source: Operations, functions: Functions, planner: _Planner) -> Pla
     )
 
 
-def planned(written: Operations, order: int, most_pairs: int, budget: float) -> Plan:
-    """A product of more pairs than `most_pairs` gets a lower order.
+@without_collection()
+def planned(written: Operations, order: int, most_terms: TermLimit, budget: float) -> Plan:
+    """A product with too many monomials gets a lower order.
 
     So does the whole list, if planning it would handle more monomials than the budget.
     """
@@ -232,7 +241,7 @@ def planned(written: Operations, order: int, most_pairs: int, budget: float) -> 
     while True:
         try:
             return _planned(
-                source, functions, _Planner(order, most_pairs, budget if order else np.inf)
+                source, functions, _Planner(order, most_terms, budget if order else np.inf)
             )
         except _OverBudget:
             order = min(order - 1, (order + 2) // 2)

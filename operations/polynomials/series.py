@@ -45,7 +45,7 @@ def members_of(functions: Functions, number: int) -> Ints:
     return functions.node[functions.start[number] : functions.start[number + 1]]
 
 
-@portable
+@outlined
 def value_at(graph: Graph, members: Ints, x: float, points: Floats) -> tuple[float, float]:
     """The function's value, and a running bound on its rounding error."""
     value, error = x, EPS * abs(x)
@@ -80,7 +80,7 @@ def _times(x: Interval, factor: float) -> Interval:
     return scaled_range(x, factor)
 
 
-@portable
+@outlined
 def _convolution(x: Floats, y: Floats, first: int, j: int) -> Interval:
     total = NONE
     for i in range(first, j + 1):
@@ -88,7 +88,7 @@ def _convolution(x: Floats, y: Floats, first: int, j: int) -> Interval:
     return total
 
 
-@portable
+@outlined
 def _arithmetic(graph: Graph, k: int, j: int, series: Floats) -> None:
     """Coefficient j of a constant, a sum, a product or a quotient."""
     code, value = graph.code[k], NONE
@@ -163,7 +163,7 @@ def _extreme(is_maximum: bool, x: Floats, y: Floats, count: int, result: Floats)
         result[j, 0], result[j, 1] = low, high
 
 
-@portable
+@outlined
 def enclose(functions: Functions, members: Ints, x: Interval, count: int, series: Floats) -> None:
     """The first `count` coefficients, at least three, of each node of a function.
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...backends.native import vectors
-from ...runtime.markers import portable, portable_inline
+from ...runtime.markers import outlined, portable, portable_inline
 from ...runtime.rules.floats import EPS, INF, larger, smaller
 from ..dispatch import binary_jet
 from ..graph import CONSTANT, LINEAR, UNIVARIATE, Floats, Ints
@@ -118,7 +118,7 @@ def _add_products(products: Ints, left: Floats, right: Floats, own: Floats) -> N
         own[products[row, 2]] += left[products[row, 0]] * right[products[row, 1]]
 
 
-@portable
+@outlined
 def add_operands(plan: Plan, k: int, models: Models) -> tuple[float, float]:
     """A node's polynomial, as its operands' times their slopes.
 
@@ -164,7 +164,7 @@ def _dropped(left: Floats, right: Floats, order: int) -> float:
     return total
 
 
-@portable_inline
+@outlined
 def _product(plan: Plan, k: int, models: Models) -> tuple[float, float, Interval]:
     """As for the next two: the error that is passed on, the local one, and the range."""
     (a, b, _), edge, facts = operands_of(plan.graph, k), plan.graph.start[k], models.facts
@@ -187,7 +187,7 @@ def _product(plan: Plan, k: int, models: Models) -> tuple[float, float, Interval
     return abs(y[MIDDLE]) * x[REMAINDER] + abs(x[MIDDLE]) * y[REMAINDER], local, value
 
 
-@portable_inline
+@outlined
 def _choice(plan: Plan, k: int, models: Models) -> tuple[float, float, Interval]:
     """Any other operation of several values: one of its operands, or its mean-value form."""
     graph, facts, slopes = plan.graph, models.facts, models.slopes
@@ -215,7 +215,7 @@ def _choice(plan: Plan, k: int, models: Models) -> tuple[float, float, Interval]
     return passed, local + rounding, value
 
 
-@portable
+@outlined
 def _truncation(outer: Floats, degree: int, norms: Floats, order: int, kept: Floats) -> float:
     """The size of what a polynomial in a node, less its constant, has beyond the order."""
     kept[:] = 0.0
@@ -232,7 +232,7 @@ def _truncation(outer: Floats, degree: int, norms: Floats, order: int, kept: Flo
     return total
 
 
-@portable
+@outlined
 def _function(plan: Plan, k: int, effort: int, models: Models) -> tuple[float, float, Interval]:
     """On a wide range, a line may leave a smaller error than a polynomial of the full order."""
     edge, room, tables, order = plan.graph.start[k], models.room, models.tables, plan.order[k]
@@ -288,7 +288,7 @@ def _function(plan: Plan, k: int, effort: int, models: Models) -> tuple[float, f
     return passed, local, value
 
 
-@portable
+@outlined
 def reverse(plan: Plan, first: int, last: int, models: Models) -> float:
     """The remainder of the last node, by its adjoints in those from the first on."""
     graph, bars, total = plan.graph, models.bars, 0.0
@@ -308,7 +308,7 @@ def reverse(plan: Plan, first: int, last: int, models: Models) -> float:
     return smaller(total * (1.0 + 1e-9), models.facts[last, REMAINDER])
 
 
-@portable
+@outlined
 def _settle(plan: Plan, k: int, found: tuple[float, float, Interval], models: Models) -> None:
     """Work out a node's facts. Its range takes the place of a model that is no better."""
     passed, local, (low, high) = found
@@ -357,7 +357,7 @@ def fill_tables(plan: Plan, models: Models) -> None:
             tables.is_empty[table] = 0
 
 
-@portable
+@outlined
 def forward(plan: Plan, box: Floats, effort: int, models: Models) -> None:
     """The models of all nodes but the combination."""
     graph = plan.graph
@@ -380,7 +380,7 @@ def forward(plan: Plan, box: Floats, effort: int, models: Models) -> None:
         _settle(plan, k, found, models)
 
 
-@portable
+@outlined
 def combine(plan: Plan, weights: Floats, models: Models) -> float:
     """Make the combination's polynomial for these weights of the outputs. Returns its remainder."""
     last = len(plan.graph.code) - 1

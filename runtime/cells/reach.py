@@ -110,7 +110,7 @@ def _wrapped_by(ufunc: Any) -> list[Any]:
     return [part for part in gc.get_referents(ufunc) if isinstance(part, types.FunctionType)]
 
 
-def _own_attributes(thing: Any) -> dict[str, Any] | None:
+def own_attributes(thing: Any) -> dict[str, Any] | None:
     """An object's `__dict__`, without running any of its code."""
     try:
         table = object.__getattribute__(thing, "__dict__")
@@ -269,7 +269,7 @@ class Reach:
                 return
             if _is_record(kind):
                 yield kind
-                if (table := _own_attributes(thing)) is not None:
+                if (table := own_attributes(thing)) is not None:
                     self._namespaces.append((thing, table, parts, set()))
                 if slots := _slots_of(kind):
                     held = Slots(thing, {name: (slot, thing) for name, slot in slots.items()})
@@ -311,7 +311,7 @@ class Reach:
 
     def _named_attributes(self, thing: Any, parts: list[Any]) -> None:
         """Of a library's object, what the user's code reads by name."""
-        if not self.for_writing and (table := _own_attributes(thing)):
+        if not self.for_writing and (table := own_attributes(thing)):
             self._namespaces.append((thing, table, parts, set()))
 
     def _library_state(self, thing: Any, parts: list[Any]) -> None:

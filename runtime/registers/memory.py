@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,7 +66,8 @@ def get_dot(slot: Slot | None) -> Any:
 def set_dot(slot: Slot | None, dot: Any) -> None:
     if slot and type(dot) is Tangent:
         for cell, row in zip(
-            slot.cells, dot.broadcast(slot.shape).reshape(-1, *dot.data.shape[-2:])
+            slot.cells,
+            dot.broadcast(slot.shape).reshape(math.prod(slot.shape), *dot.data.shape[-2:]),
         ):
             if type(cell) is Value:
                 cell.link = row

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-
 import numpy as np
 
 from ...operations.graph import UNIVARIATE, Floats
@@ -11,9 +9,11 @@ from ...operations.polynomials.approximation import PIECES, table_span
 from ...operations.polynomials.plan import Plan, cost_of, planned
 from ...operations.polynomials.sweeps import Tables, workspace
 from ..model import Best, Model, Settings
+from ..squares import with_fractions
 from .bounding import BOUND_BY_MODELS, Terms, Work
 
-_ORDER, _MOST_PAIRS, _PLANNING = int(os.environ.get("ORDER", 3)), 3000, 500_000
+#: Higher orders save nodes, but only repay their cost while they have few monomials.
+_ORDER, _MOST_TERMS, _PLANNING = 4, {2: 250, 3: 170, 4: 80}, 700_000
 #: A function gets a table if it recurs this often.
 _RECURRING, _MOST_TABLES = 8, 12
 
@@ -21,26 +21,38 @@ _RECURRING, _MOST_TABLES = 8, 12
 class Polynomials:
     """Each thread has one."""
 
-    def __init__(self, model: Model, settings: Settings, plan: Plan, tables: Tables | None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        settings: Settings,
+        plan: Plan,
+        fractions: list[int],
+        tables: Tables | None,
+    ) -> None:
         self.model, self.settings, self.plan = model, settings, plan
         squares, rows = model.squares.weights, model.ranges
         self.terms = Terms(
-            np.concatenate([[0.0], squares, np.zeros(len(rows))]),
-            np.concatenate([np.zeros((1 + len(squares), 2)), rows]),
+            np.concatenate([[0.0], squares, np.zeros(len(rows) + len(fractions))]),
+            np.concatenate([np.zeros((1 + len(squares), 2)), rows, np.zeros((len(fractions), 2))]),
+            squares,
+            np.array(fractions, np.int64),
             model.squares.is_fit,
         )
-        self.models, self.work = workspace(plan, tables), Work.of(plan)
+        count = len(self.terms.weights)
+        self.models, self.work = workspace(plan, tables), Work.of(plan, count)
         #: roughly, the nanoseconds of one sweep
-        self.cost = cost_of(plan) + (len(squares) + len(rows)) * (300 + 10 * model.size**2) + 3000.0
+        self.cost = cost_of(plan) + count * (300 + 10 * model.size**2) + 3000.0
 
     @classmethod
     def of(cls, model: Model, settings: Settings) -> Polynomials | None:
         """None if the list is so large that only constants fit in the budget."""
         if model.polynomial_plan is None:
-            plan = planned(model.squares.operations, _ORDER, _MOST_PAIRS, _PLANNING)
+            listed, fractions = with_fractions(model.squares)
+            plan = planned(listed, _ORDER, _MOST_TERMS.__getitem__, _PLANNING)
             if plan.ends.shape[1] < 2:
                 return None
-            model.polynomial_plan = plan, cls(model, settings, plan, None)._new_tables()
+            tables = cls(model, settings, plan, fractions, None)._new_tables()
+            model.polynomial_plan = plan, fractions, tables
         return cls(model, settings, *model.polynomial_plan)
 
     def _run(
@@ -70,7 +82,7 @@ class Polynomials:
         return tables
 
     def bound(self, nodes: Floats, verdicts: Floats, best: Best) -> tuple[Floats, float]:
-        """Narrow the nodes and fill their verdicts. Returns the best guess, if any, and the cost."""
+        """Narrow the nodes and fill their verdicts. Returns any best guess, and the cost."""
         guesses, sweeps = self._run(nodes, verdicts, best.value, self.settings.cutoff(best.value))
         guesses = guesses[guesses[:, -1] < np.inf]
         return guesses[np.argsort(guesses[:, -1])[:1], :-1], sweeps * self.cost

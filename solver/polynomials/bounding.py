@@ -35,7 +35,7 @@ from ...operations.polynomials.sweeps import (
     terms_of,
 )
 from ...operations.relaxing import MUL
-from ...runtime.markers import portable, portable_inline
+from ...runtime.markers import outlined, portable, portable_inline
 from ...runtime.rules.floats import EPS, INF, larger, smaller
 from ..splitting import NO_SPLIT, can_split, centre, split_point
 from .lines import Lines, add_outer, find_multipliers, narrow
@@ -45,14 +45,22 @@ _EFFORT, _PASSES = 6, 4
 #: A constraint's cost, against the objective's spread, when it is missed by its own spread.
 _PENALTY = 1e4
 _LARGEST = 1e100
+#: A residual's model is rough if its remainder squared is this share of a usual residual's square.
+_ROUGH = 0.01
 
 
 class Terms(NamedTuple):
-    """The plan's outputs are the rest, the residuals, and then the constraints."""
+    """The *rows* are the rest, the residuals, the constraints, and some residuals' numerators.
 
-    #: each output's weight as a square, or 0; and the range that it must or should lie in
+    They are the plan's outputs, and those residuals' denominators follow.
+    """
+
+    #: On this box: each row's weight as a square, or 0; and the range where it costs nothing.
     weights: Floats
     ranges: Floats
+    #: the residuals' own weights, and the rows of those that are fractions
+    squares: Floats
+    fractions: Ints
     #: whether the rest is a constant, and there are no constraints
     is_fit: bool
 
@@ -63,26 +71,28 @@ class Work(NamedTuple):
     #: in the scaled variables: the box that is left, and the best guess at a good point
     limits: Floats
     guess: Floats
-    #: how much of the bound's slack each node accounts for
+    #: how much of the bound's slack each node accounts for, and each edge's part in that
     blame: Floats
+    shares: Floats
     #: the weights of the outputs in a combination, and what it is aimed at
     mixture: Floats
     targets: Floats
 
     @classmethod
-    def of(cls, plan: Plan) -> Work:
-        rows, size = len(plan.graph.outputs), plan.graph.variables
+    def of(cls, plan: Plan, rows: int) -> Work:
+        size = plan.graph.variables
         return cls(
             Lines.of_size(rows, size),
             Quadratic.of_size(size),
             np.zeros((size, 2)),
             np.zeros(size),
             np.zeros(len(plan.graph.code)),
+            np.zeros(len(plan.graph.operand)),
             *np.zeros((2, rows)),
         )
 
 
-@portable
+@outlined
 def _linear_part(plan: Plan, k: int, terms: Floats, slopes: Floats) -> float:
     """Returns the sum of its sizes."""
     slopes[:], size = 0.0, 0.0
@@ -98,10 +108,29 @@ def _least_square(terms: Terms, j: int, facts: Floats) -> float:
     return terms.weights[j] * nearest * nearest
 
 
-@portable
+@outlined
+def _choose_forms(plan: Plan, terms: Terms, best: float, models: Models, blame: Floats) -> None:
+    """Where a fraction's model is rough, its numerator over the largest denominator stands in."""
+    outputs, count, rows = plan.graph.outputs, len(terms.fractions), len(terms.weights)
+    usual = smaller(abs(best), _LARGEST) / max(len(terms.squares), 1)
+    for i in range(count):
+        j, other, bottom = terms.fractions[i], rows - count + i, outputs[rows + i]
+        (low, high), weight = at(models.facts, bottom), terms.squares[terms.fractions[i] - 1]
+        error, most = models.facts[outputs[j], REMAINDER], larger(-low, high)
+        is_rough = not weight * error * error < _ROUGH * usual and 1e-100 < most < _LARGEST
+        is_rough &= models.facts[outputs[other], REMAINDER] < error * most
+        used, unused = (other, j) if is_rough else (j, other)
+        terms.weights[used] = weight / (most * most) * (1.0 - 4.0 * EPS) if is_rough else weight
+        terms.weights[unused], terms.ranges[used] = 0.0, 0.0
+        terms.ranges[unused, 0], terms.ranges[unused, 1] = -INF, INF
+        if is_rough:
+            blame[bottom] += usual * (1.0 - larger(larger(low, -high), 0.0) / most)
+
+
+@outlined
 def _read_lines(plan: Plan, terms: Terms, best: float, models: Models, work: Work) -> float:
     """Returns the bound that the ranges give, and narrows the box by each row alone."""
-    lines, outputs = work.lines, plan.graph.outputs
+    lines, outputs = work.lines, plan.graph.outputs[: len(terms.weights)]
     bound, spread = models.facts[outputs[0], LOW], 0.0
     for j in range(len(outputs)):
         facts = models.facts[outputs[j]]
@@ -126,7 +155,7 @@ def _read_lines(plan: Plan, terms: Terms, best: float, models: Models, work: Wor
             high = math.sqrt(larger(room + 1e-12 * abs(best), 0.0) / terms.weights[j])
             low = -high
         error = lines.remainder[j] + lines.curved[j] + 8.0 * EPS * abs(lines.value[j])
-        if abs(low) + abs(high) > 0.0 or not terms.weights[j]:
+        if low > -INF or high < INF:
             narrow(
                 lines.slopes[j],
                 low - lines.value[j] - error,
@@ -136,7 +165,7 @@ def _read_lines(plan: Plan, terms: Terms, best: float, models: Models, work: Wor
     return bound
 
 
-@portable
+@outlined
 def _dual_bound(plan: Plan, terms: Terms, best: float, models: Models, work: Work) -> float:
     """The bound for the multipliers at hand. `targets` gets each residual's y/(2 w)."""
     y, outputs, last = work.lines.multipliers, plan.graph.outputs, len(plan.graph.code) - 1
@@ -167,7 +196,7 @@ def _dual_bound(plan: Plan, terms: Terms, best: float, models: Models, work: Wor
     return bound if bound < INF else -INF
 
 
-@portable
+@outlined
 def _narrow_by_residuals(plan: Plan, terms: Terms, gap: float, models: Models, work: Work) -> None:
     """Combine the residuals so that one variable is left, as a row of the pseudo-inverse does."""
     lines, q, last = work.lines, work.quadratic, len(plan.graph.code) - 1
@@ -202,29 +231,31 @@ def _narrow_by_residuals(plan: Plan, terms: Terms, gap: float, models: Models, w
         narrow(q.gradient, target - own[0] - error, target - own[0] + error, work.limits)
 
 
-@portable_inline
-def _width(facts: Floats, k: int) -> float:
-    return smaller(facts[k, HIGH] - facts[k, LOW], _LARGEST)
-
-
-@portable
-def _pass_blame(plan: Plan, models: Models, blame: Floats) -> None:
+@outlined
+def _pass_blame(plan: Plan, models: Models, work: Work) -> None:
     """A node's blame flows to its operands, by how much each widens its range."""
-    graph, facts = plan.graph, models.facts
+    graph, facts, blame, shares, widths = (
+        plan.graph,
+        models.facts,
+        work.blame,
+        work.shares,
+        models.bars,
+    )
+    for k in range(len(widths)):
+        widths[k] = smaller(facts[k, HIGH] - facts[k, LOW], _LARGEST)
     for k in range(len(graph.code) - 2, graph.variables - 1, -1):
         first, end, total = graph.start[k], graph.start[k + 1], 0.0
-        for sharing in (False, True):
-            for edge in range(first, end if blame[k] > 0.0 else first):
-                a = graph.operand[edge]
-                share = _width(facts, a) * abs(graph.weight[edge])
-                if graph.code[k] == MUL:
-                    other = facts[graph.operand[first + end - 1 - edge]]
-                    share *= smaller(abs(other[LOW]) + abs(other[HIGH]), _LARGEST)
-                elif graph.code[k] != LINEAR:
-                    share = float(share > 0.0)
-                if sharing and share > 0.0:
-                    blame[a] += blame[k] * (share / total)
-                total += 0.0 if sharing else share
+        for edge in range(first, end if blame[k] > 0.0 else first):
+            share = widths[graph.operand[edge]] * abs(graph.weight[edge])
+            if graph.code[k] == MUL:
+                other = facts[graph.operand[first + end - 1 - edge]]
+                share *= smaller(abs(other[LOW]) + abs(other[HIGH]), _LARGEST)
+            elif graph.code[k] != LINEAR:
+                share = float(share > 0.0)
+            shares[edge], total = share, total + share
+        each = blame[k] / total if total > 1e-200 else 0.0
+        for edge in range(first, end if each else first):
+            blame[graph.operand[edge]] += each * shares[edge]
 
 
 @portable
@@ -236,6 +267,7 @@ def _bound_once(
     work.limits[:], blame[:], work.quadratic.point[:] = 1.0, 0.0, 0.0
     for k in range(len(box)):
         work.limits[k, 0] = -1.0
+    _choose_forms(plan, terms, best, models, blame)
     bound, dual = _read_lines(plan, terms, best, models, work), -INF
     # Curved terms may cancel in the combination, or they may not. So both are tried.
     for trial in range(1 + (rows > 1)):
@@ -259,7 +291,7 @@ def _bound_once(
                 blame[k] += smaller(abs(models.bars[k]) * models.facts[k, LOCAL], _LARGEST)
         if (
             rows > 1
-            and terms.weights[1]
+            and len(terms.squares)
             and bound - 0.5 * (best - bound) <= dual < cutoff < INF
             and trial == 0
         ):
@@ -275,7 +307,8 @@ def _bound_once(
         elif low < terms.ranges[j, 0] or high > terms.ranges[j, 1]:
             share = (error + lines.curved[j]) / (high - low + 1e-300)
             blame[k] += smaller(share, 1.0) * 0.1 * smaller(best - bound, _LARGEST) / rows
-    _pass_blame(plan, models, blame)
+    if bound < cutoff:
+        _pass_blame(plan, models, work)
     return bound
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...operations.graph import Floats
-from ...runtime.markers import portable, portable_inline
+from ...runtime.markers import outlined, portable, portable_inline
 from ...runtime.rules.floats import EPS, INF, larger, smaller
 from .quadratics import Quadratic, cut, dot, minimise
 
@@ -63,7 +63,7 @@ def add_outer(matrix: Floats, weight: float, row: Floats) -> None:
             matrix[i, k] += factor * row[k]
 
 
-@portable
+@outlined
 def _derivative(lines: Lines, length: float) -> float:
     total = lines.change[0]
     for j in range(1, len(lines.value)):
@@ -72,7 +72,7 @@ def _derivative(lines: Lines, length: float) -> float:
     return total
 
 
-@portable
+@outlined
 def find_multipliers(lines: Lines, q: Quadratic) -> None:
     """Minimise the first row plus the others' costs on the cube, by Newton's method from `q.point`.
 
@@ -116,7 +116,7 @@ def find_multipliers(lines: Lines, q: Quadratic) -> None:
             q.point[k] = lines.start[k] + high * q.step[k]
 
 
-@portable
+@outlined
 def narrow(slopes: Floats, low: float, high: float, limits: Floats) -> None:
     """Keep the part of `limits` where `slopes @ t` may lie between low and high."""
     least = most = size = 0.0

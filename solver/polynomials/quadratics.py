@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...operations.graph import Floats, Ints
-from ...runtime.markers import portable
+from ...runtime.markers import outlined, portable
 from ...runtime.rules.floats import EPS, INF, larger, smaller
 
 
@@ -30,7 +30,7 @@ class Quadratic(NamedTuple):
         return cls(slope, matrix, point, gradient, factor, step, np.zeros(size, np.int64))
 
 
-@portable
+@outlined
 def factorise(matrix: Floats, is_held: Ints, factor: Floats) -> bool:
     """Cholesky's factor, as if held variables had unit rows. Returns whether there is one."""
     for i in range(len(matrix)):
@@ -44,7 +44,7 @@ def factorise(matrix: Floats, is_held: Ints, factor: Floats) -> bool:
     return True
 
 
-@portable
+@outlined
 def solve(factor: Floats, x: Floats) -> None:
     for i in range(len(x)):
         for k in range(i):
@@ -64,9 +64,9 @@ def dot(x: Floats, y: Floats) -> float:
     return total
 
 
-@portable
+@outlined
 def minimise(q: Quadratic) -> None:
-    """Move the point towards the least of a convex quadratic, by active sets. Gives its gradient."""
+    """Move the point to a convex quadratic's minimum, by active sets. Leaves its gradient."""
     size, is_at_least = len(q.point), False
     for k in range(size):
         q.is_held[k] = abs(q.point[k]) == 1.0
@@ -161,7 +161,7 @@ def cut(limits: Floats, k: int, low: float, high: float) -> None:
     limits[k, 0], limits[k, 1] = larger(low, limits[k, 0]), smaller(high, limits[k, 1])
 
 
-@portable
+@outlined
 def least_value(
     factors: Ints, terms: Floats, level: float, q: Quadratic, limits: Floats, losses: Floats
 ) -> float:
