@@ -37,7 +37,7 @@ class _Columns(dict[Any, Floats]):
 def _floats(thing: Any, name: str) -> Floats:
     try:
         if np.ma.isMaskedArray(thing):
-            thing = thing.astype(float).filled(np.nan)
+            thing = np.ma.filled(thing.astype(float), np.nan)
         elif hasattr(thing, "to_numpy"):
             thing = thing.to_numpy(na_value=np.nan) if hasattr(thing, "isna") else thing.to_numpy()
         if np.asarray(thing).dtype.kind in "fiubO":

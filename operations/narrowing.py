@@ -83,6 +83,13 @@ def restrict(bounds: Floats, is_integer: Ints, k: int, x: Interval) -> float:
 
 
 @portable_inline
+def _has_underflowed(value: Interval, x: Interval, y: Interval) -> bool:
+    """Whether a product or a quotient has an end that has lost digits, and so tells nothing."""
+    has_zero = x[0] <= 0.0 <= x[1] or y[0] <= 0.0 <= y[1]
+    return smaller(abs(value[0]), abs(value[1])) < 1e-300 and not has_zero
+
+
+@portable_inline
 def _meets(x: Interval, y: Interval) -> bool:
     return not larger(x[0], y[0]) > smaller(x[1], y[1])
 
@@ -212,6 +219,8 @@ def _narrow_terms(graph: Graph, k: int, bounds: Floats, is_integer: Ints) -> flo
 def _narrow_operands(graph: Graph, k: int, bounds: Floats, is_integer: Ints) -> float:
     code, (a, b, c) = graph.code[k], operands_of(graph, k)
     value, x, y = _widened(at(bounds, k)), at(bounds, a), at(bounds, b)
+    if code in (MUL, JOINT_MUL, DIV, JOINT_DIV) and _has_underflowed(value, x, y):
+        return 0.0
     if code in STAIRS:
         x = stair_preimage(code, at(bounds, k), graph.parameter[k])
         x = (-floor(-x[0]), floor(x[1])) if is_integer[a] else x

@@ -125,7 +125,8 @@ class BoxBounder:
         due = int(np.clip(wanted - self._compared, 0, len(nodes)))
         due *= due >= min(4, len(nodes))
         found = self._compare(polynomials, nodes[:due], verdicts[:due], best) if due else []
-        for way, pays in zip((self.planes, polynomials), self._paying(polynomials)):
+        ways: tuple[Planes | Polynomials, ...] = self.planes, polynomials
+        for way, pays in zip(ways, self._paying(polynomials)):
             if pays and due < len(nodes):
                 found.append(self._bound_open(way, nodes[due:], verdicts[due:], best, True))
         # One way may have narrowed a range past the place where the other would split it.

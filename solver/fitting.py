@@ -58,14 +58,18 @@ def least_squares(
         x[free] = np.clip(y * units, low, high)
         return linearised(x, wanted) or (np.full(count, np.nan), np.zeros((count, len(x))))
 
+    def residuals(y: Floats) -> Floats:
+        return at(y, False)[0] / float(size)
+
     def jacobian(y: Floats) -> Floats:
-        return np.nan_to_num(at(y, True)[1][:, free] * (units / size), posinf=1e50, neginf=-1e50)
+        scaled: Floats = at(y, True)[1][:, free] * (units / size)
+        return np.nan_to_num(scaled, posinf=1e50, neginf=-1e50)
 
     options: Any = {"x_scale": "jac", "ftol": 1e-13, "xtol": 1e-13, "gtol": None, "max_nfev": steps}
     try:
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             found = scipy.optimize.least_squares(
-                lambda y: at(y, False)[0] / size,
+                residuals,
                 start[free] / units,
                 jacobian,
                 (low / units, high / units),

@@ -31,7 +31,7 @@ def squares_of(written: Operations) -> Squares:
     objective, *constraints = source.outputs
     top = source.nodes[objective]
     terms = list(zip(top.operands, top.weights)) if top.code == LINEAR else []
-    squares = {k: w for k, w in terms if source.nodes[k].code == SQUARE and 0.0 < w < np.inf}
+    squares = {k: w for k, w in terms if source.nodes[k].code == SQUARE and 1e-100 < w < 1e100}
     if len(squares) < source.variables:
         return Squares(written, np.zeros(0))
     builder = ListBuilder.continuing(source)

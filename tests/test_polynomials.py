@@ -90,6 +90,19 @@ def test_kinks_jumps_and_edges_fall_back():
         relaxed.polynomial([0, 0], [1, 1], 2.5)
 
 
+@pytest.mark.parametrize(
+    "text", ["m.max(x[0], 0.0)", "m.min(x[0], 0.5)", "1e70 / (x[0] * 9e69 + 1e70)"]
+)
+@pytest.mark.parametrize("order", [1, 3, 5])
+def test_no_derivative_hides_at_a_knot_or_underflows(text, order):
+    function = expressions.function_of(text)
+    polynomial = subtangent.relax(function).polynomial([-1.0], [1.0], order)
+    assert (
+        max(abs(function([x]) - polynomial([x])) for x in np.linspace(-1, 1, 41))
+        <= polynomial.remainder
+    )
+
+
 def crowded(x):
     return np.sum(np.sin(x)) + np.exp(np.mean(x * x[::-1]))
 

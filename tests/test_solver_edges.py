@@ -358,3 +358,12 @@ def test_the_time_limit_holds_in_every_phase(monkeypatch, ticks):
     )
     assert result.status == "time_limit" and result.seconds < ticks + 20
     assert result.bound <= -400
+
+
+@pytest.mark.parametrize("small", [1e-160, 1e-200])
+def test_a_product_that_underflows_rules_nothing_out(small):
+    result = subtangent.minimize(
+        lambda x: x[0] * x[1] + x[2], [(small, small * 1.001)] * 2 + [(1, 2)]
+    )
+    assert result.success and result.fun == 1.0
+    assert random_problems.solved(random_problems.case(7612)).success

@@ -23,6 +23,8 @@ PIECES = 2048
 #: It serves an interval that spans this many of the finest, for polynomials up to this order.
 FEWEST_PIECES, HIGHEST_TABULATED = 8, 4
 _TABLE_EFFORT, _TABLE_ACCURACY = 300, 1e-9
+#: A high derivative, or a high power of a width, may have lost this much.
+_UNDERFLOW = 1e-305
 #: the error's bound, and the function's range
 Fit = tuple[float, float, float]
 
@@ -43,13 +45,19 @@ def room_for(functions: Functions, order: int) -> Room:
     nodes, count = len(functions.graph.code), max(order, HIGHEST_TABULATED) + 2
     angles = np.pi * (np.arange(count) + 0.5) / np.maximum(np.arange(count), 1)[:, None]
     series = np.zeros((nodes + 1, count, 2))
-    return Room(*np.zeros((3, count)), np.zeros((nodes, 2)), series, -np.cos(angles))
+    coefficients, shifted, places = np.zeros((3, count))
+    return Room(coefficients, shifted, places, np.zeros((nodes, 2)), series, -np.cos(angles))
 
 
 @portable_inline
 def middle_and_radius(x: Interval) -> tuple[float, float]:
     middle = 0.5 * x[0] + 0.5 * x[1]
     return middle, larger(x[1] - middle, middle - x[0])
+
+
+@portable_inline
+def _magnitude(own: Floats, j: int) -> float:
+    return larger(-own[j, 0], own[j, 1]) + _UNDERFLOW
 
 
 @outlined
@@ -95,6 +103,7 @@ def _error_on_piece(
     if not abs(left) + abs(right) < INF:
         return (low, high), high - low
     # The error leaves its chord by no more than its curvature allows, or the spread of its slope.
+    bent += _UNDERFLOW * radius * radius
     bend = shifted[2] if order > 1 else 0.0
     spread = 0.5 * radius * (own[1, 1] - own[1, 0]) + steep
     sag = smaller(larger(0.0, own[2, 1] * radius * radius - bend + bent), spread)
@@ -134,7 +143,8 @@ def approximate(
         at_end += coefficients[j]
         noise *= 2.0
     noise += 4.0 * (order + 1) * EPS * size
-    by_derivative = weight * larger(-own[order + 1, 0], own[order + 1, 1]) + noise
+    weight += _UNDERFLOW
+    by_derivative = weight * _magnitude(own, order + 1) + noise
     if not noise < INF:
         return INF, whole[0], whole[1]
     enough = accuracy + 2.0 * noise
@@ -157,7 +167,7 @@ def approximate(
         enclose(functions, members, (start, end), count, room.series)
         shift(coefficients, order, (centre - middle) / radius, reach / radius, room.shifted)
         found, slack = _error_on_piece(own, reach, room.shifted, order, (at_start[0], at_stop[0]))
-        highest = larger(-own[order + 1, 0], own[order + 1, 1])
+        highest = _magnitude(own, order + 1)
         slack, effort = smaller(weight * highest - 2.0 * enough, slack), effort - 1
         if not slack <= enough and effort > 0 and start < centre < end:
             step = reach

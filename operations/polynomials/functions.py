@@ -87,7 +87,7 @@ def _other_form(builder: ListBuilder, code: int, a: int, b: int) -> int | None:
 def _in_products(written: Operations) -> Operations:
     """A shared sum stays one node here, since it may be the argument of a function."""
     source = for_solving(written, shared_terms=0)
-    builder, new, exact = ListBuilder(source.variables), [], feeds_jumps(source)
+    builder, new, exact = ListBuilder(source.variables), list[int](), feeds_jumps(source)
     for k, node in enumerate(source.nodes):
         own = k if k < source.variables else builder.copy(source, k, new)
         if len(node.operands) == 2 and node.code >= 0 and not exact[k]:

@@ -149,12 +149,13 @@ def _compose(outer: Floats, inner: Floats, count: int, power: Floats, result: Fl
 
 @portable
 def _extreme(is_maximum: bool, x: Floats, y: Floats, count: int, result: Floats) -> None:
-    x_wins = x[0, 0] >= y[0, 1] if is_maximum else x[0, 1] <= y[0, 0]
-    y_wins = y[0, 0] >= x[0, 1] if is_maximum else y[0, 1] <= x[0, 0]
+    """Where they only touch, the kink counts for the curvature, as the next piece may see it."""
+    x_lead, y_lead = x[0, 0] - y[0, 1], y[0, 0] - x[0, 1]
+    x_lead, y_lead = (x_lead, y_lead) if is_maximum else (y_lead, x_lead)
     for j in range(count):
         low, high = smaller(x[j, 0], y[j, 0]), larger(x[j, 1], y[j, 1])
-        if x_wins or y_wins:
-            low, high = at(x, j) if x_wins else at(y, j)
+        if x_lead > 0.0 or y_lead > 0.0 or (j < 2 and (x_lead == 0.0 or y_lead == 0.0)):
+            low, high = at(x, j) if x_lead >= 0.0 else at(y, j)
         elif j == 0:
             low = larger(x[0, 0], y[0, 0]) if is_maximum else low
             high = high if is_maximum else smaller(x[0, 1], y[0, 1])

@@ -69,7 +69,7 @@ class Polynomials:
         applying = np.flatnonzero(graph.code == UNIVARIATE)
         numbers = graph.parameter[applying].astype(int)
         reached = self.models.facts[graph.operand[graph.start[applying]], :2]
-        own, spans = self.models.tables.number, []
+        own, spans = self.models.tables.number, list[tuple[float, float]]()
         for number in np.argsort(-np.bincount(numbers), kind="stable")[:_MOST_TABLES].tolist():
             ends = reached[(numbers == number) & (np.abs(reached).max(axis=1) < 1e9)]
             if len(ends) >= _RECURRING and np.ptp(ends) > 1e-6 * np.abs(ends).max() > 1e-100:

@@ -105,7 +105,7 @@ def _linear_part(plan: Plan, k: int, terms: Floats, slopes: Floats) -> float:
 @portable_inline
 def _least_square(terms: Terms, j: int, facts: Floats) -> float:
     nearest = larger(larger(facts[LOW], -facts[HIGH]), 0.0)
-    return terms.weights[j] * nearest * nearest
+    return float(terms.weights[j] * nearest * nearest)
 
 
 @outlined
@@ -131,7 +131,7 @@ def _choose_forms(plan: Plan, terms: Terms, best: float, models: Models, blame: 
 def _read_lines(plan: Plan, terms: Terms, best: float, models: Models, work: Work) -> float:
     """Returns the bound that the ranges give, and narrows the box by each row alone."""
     lines, outputs = work.lines, plan.graph.outputs[: len(terms.weights)]
-    bound, spread = models.facts[outputs[0], LOW], 0.0
+    bound, spread = float(models.facts[outputs[0], LOW]), 0.0
     for j in range(len(outputs)):
         facts = models.facts[outputs[j]]
         size = _linear_part(plan, outputs[j], models.terms, lines.slopes[j])

@@ -65,7 +65,7 @@ def add_outer(matrix: Floats, weight: float, row: Floats) -> None:
 
 @outlined
 def _derivative(lines: Lines, length: float) -> float:
-    total = lines.change[0]
+    total: float = lines.change[0]
     for j in range(1, len(lines.value)):
         excess = _excess(lines, j, lines.now[j] + length * lines.change[j])
         total += 2.0 * lines.weight[j] * excess * lines.change[j]

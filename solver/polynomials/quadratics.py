@@ -100,7 +100,7 @@ def minimise(q: Quadratic) -> None:
 def _collect(factors: Ints, terms: Floats, q: Quadratic, losses: Floats) -> float:
     """A higher monomial is no larger than the mean of its variables' squares."""
     q.slope[:], q.matrix[:] = 0.0, 0.0
-    size = abs(terms[0])
+    size: float = abs(terms[0])
     for j in range(1, len(factors)):
         own, term, degree = factors[j], terms[j], 1
         while own[degree] >= 0:
@@ -172,7 +172,7 @@ def least_value(
     size = _collect(factors, terms, q, losses)
     if not 0.0 < size < 1e150:
         return 0.0 if size == 0.0 else -INF
-    bound = terms[0] + _move_to_faces(q) - 4.0 * EPS * len(terms) * size
+    bound: float = terms[0] + _move_to_faces(q) - 4.0 * EPS * len(terms) * size
     bound -= _make_convex(q, 1e-13 * (size - abs(terms[0])) + 1e-16 * size, losses)
     q.point[:] = 0.0
     minimise(q)
