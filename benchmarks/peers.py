@@ -39,16 +39,16 @@ def scip(name, size, low, high, seconds):
     return model.getObjVal() if model.getStatus() in ("optimal", "gaplimit") else None
 
 
-def maingo(name, size, low, high, seconds):
+def solved_by_maingo(function, bounds, seconds):
     import maingopy
 
     class Model(maingopy.MAiNGOmodel):
         def get_variables(self):
-            return [maingopy.OptimizationVariable(maingopy.Bounds(low, high)) for _ in range(size)]
+            return [maingopy.OptimizationVariable(maingopy.Bounds(*pair)) for pair in bounds]
 
         def evaluate(self, x):
             result = maingopy.EvaluationContainer()
-            result.objective = objective(name, list(x), maingopy)
+            result.objective = function(list(x))
             return result
 
     model = Model()
@@ -62,6 +62,12 @@ def maingo(name, size, low, high, seconds):
     }.items():
         solver.set_option(option, value)
     return solver.get_objective_value() if solver.solve() == maingopy.GLOBALLY_OPTIMAL else None
+
+
+def maingo(name, size, low, high, seconds):
+    import maingopy
+
+    return solved_by_maingo(lambda x: objective(name, x, maingopy), [(low, high)] * size, seconds)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import pyscipopt
-from timing import duration, print_table, ratio
+from timing import duration, print_table, ratio, warm_up
 
 import subtangent
 
@@ -111,7 +111,7 @@ def main():
     parser.add_argument("folders", nargs="+", type=Path)
     parser.add_argument("--seconds", type=float, default=10.0)
     options = parser.parse_args()
-    subtangent.minimize(lambda x: x[0], [(0, 1)])  # loads the kernels
+    warm_up()
     rows = [summary(folder, options.seconds) for folder in options.folders]
     header = [
         "Set",

@@ -10,7 +10,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from timing import duration, in_new_process, print_table
+from timing import duration, in_new_process, print_table, warm_up
 
 import subtangent
 
@@ -115,7 +115,7 @@ def peers():
 
 
 def main():
-    solved("shubert", 2, (0, 1))  # loads the kernels
+    warm_up()
     print_table(["n", "adjoint", "forward", "Nodes"], figure_2())
     print_table(
         [

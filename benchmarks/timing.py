@@ -22,6 +22,17 @@ def best_times(*calls, rounds=9, seconds=0.05):
     return [min(column) for column in zip(*times)]
 
 
+def warm_up():
+    """Load all of the solver's kernels, so that no problem is charged for that."""
+    import separable
+
+    import subtangent
+
+    function, box = separable.shubert, [(-10, 10)] * 4
+    for rows in ((), {"type": "ineq", "fun": separable.styblinski_tang}):
+        subtangent.minimize(function, box, constraints=rows, separate=False, time_limit=1)
+
+
 def in_new_process(*command, **options):
     """The output of a command, and the seconds that it took."""
     started = time.perf_counter()
