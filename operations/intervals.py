@@ -161,6 +161,19 @@ def partial_ranges(
     return _hull(_hull((INF, -INF), a[1]), b[1]), _hull(_hull((INF, -INF), a[2]), b[2]), NONE
 
 
+#: Several kernels call these, and each would take a good part of a second to compile them again.
+_UNIT = (1.0, 1.0)
+SHARED = [
+    (function, function, example)
+    for function, example in (
+        (divided, (_UNIT, _UNIT)),
+        (image, (MUL, _UNIT, _UNIT, _UNIT, 0.0)),
+        (derivative_ranges, (SIN, _UNIT, 0.0)),
+        (partial_ranges, (MUL, 2, _UNIT, _UNIT, _UNIT, 0.0)),
+    )
+]
+
+
 @portable_inline
 def operands_of(graph: Graph, k: int) -> tuple[int, int, int]:
     """Three operands of a rule's node; those it lacks repeat its last."""

@@ -23,7 +23,7 @@ Result = TypeVar("Result")
 _PYTHON_NODE, _LOADING, _COMPILING = 2e-5, 0.03, 0.3
 #: A call of the solver's visits each node about this often.
 _VISITS = 20
-_RULES = "operations-rules"
+_RULES, _RANGES = "operations-rules", "operations-ranges"
 _LOCK = threading.RLock()
 
 
@@ -74,8 +74,10 @@ class Kernel:
         if self.machine_code is None:
             with WARM_UP.counting(), _LOCK, compiling("an evaluator, once for all models"):
                 from ..backends.native import machine
+                from .intervals import SHARED
 
                 machine.share(_RULES, dispatch.SWITCHES)
+                machine.share(_RANGES, SHARED)
                 self.machine_code = self.machine_code or machine.compiled(
                     self.name, self.function, arguments
                 )

@@ -308,6 +308,7 @@ class Planes:
         self.limits = model.bounds[graph.outputs[1:]]
         #: roughly, the nanoseconds that a node takes
         self.cost = 250.0 * len(graph.code) + 40.0 * len(graph.operand)
+        self.cost *= 2 if len(self.limits) else 1
         self.cost *= 1 if settings.adjoint else 1 + model.size // 20
 
     def root(self) -> Floats:

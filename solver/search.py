@@ -21,6 +21,8 @@ from .splitting import Outcome, centre
 INF = np.inf
 #: Once a node that cannot be split holds the gap open, this many more may look for a better point.
 _GRACE_NODES = 2000
+#: roughly, in nanoseconds: the Python of a round, and one evaluation of a local search
+_ROUND_COST, _EVALUATION_COST = 4e5, 1.5e5
 
 
 class Answer(NamedTuple):
@@ -77,7 +79,8 @@ class Search:
     @property
     def cost(self) -> float:
         """Roughly, the nanoseconds of a node."""
-        return self.bounders[0].cost
+        others = _ROUND_COST * self.rounds + _EVALUATION_COST * self.local.evaluations
+        return self.bounders[0].cost + others / (self.nodes + 100)
 
     def own_bound(self) -> float:
         return min(self.pool.least(), self.closed, self.stuck, self.best.value)

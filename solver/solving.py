@@ -22,7 +22,7 @@ from .separation import solve_separated
 
 #: Boxes with no constraints have this many nodes to themselves. Otherwise the first of two searches
 #: has this many nanoseconds, and the second a share of that which halves while it stays behind.
-_BOX_NODES, _HEAD_START, _FIRST_SHARE, _LEAST_SHARE = 20_000, 3e8, 0.5, 1 / 16
+_BOX_NODES, _HEAD_START, _FIRST_SHARE, _LEAST_SHARE = 20_000, 3e8, 1 / 3, 1 / 16
 #: A list is long with this many edges for each variable.
 _LONG = 60
 #: The nodes for a side problem, and the least for a second search after a point was refused.

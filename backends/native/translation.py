@@ -46,6 +46,8 @@ from .trees import (
 Function = Callable[..., Any]
 #: Each makes an array, which lasts until the function returns, and fills it with this.
 _MAKERS: dict[object, float | None] = {np.empty: None, np.zeros: 0, np.ones: 1}
+#: in instructions
+_LARGEST_INLINED = 200
 
 
 class Translated(NamedTuple):
@@ -187,6 +189,10 @@ class _Translator(Expressions):
         if self.has_failed:
             builder.store(builder.load(self.has_failed), builder.gep(results, [WORD(-1)]))
         builder.ret_void()
+        # LLVM would inline it at its only call, and takes far longer over one large function.
+        is_large = sum(len(block.instructions) for block in self.function.blocks) > _LARGEST_INLINED
+        if is_large and "alwaysinline" not in self.function.attributes:
+            self.function.attributes.add("noinline")
         return Translated(self.function, kinds_of(values), bool(self.has_failed))
 
     def _fail_if(self, failed: ir.Value) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import functools
 import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -59,9 +60,11 @@ def kinds_for(function: Callable[..., Any], arguments: Sequence[object]) -> tupl
 class _Wrapper:
     def __init__(self, module: ir.Module, symbol: str) -> None:
         self.function = declared(module, symbol, BYTES, BYTES, BYTES)
-        entry, body = (self.function.append_basic_block() for _ in range(2))
+        entry, body, self.refusal = (self.function.append_basic_block() for _ in range(3))
         ir.IRBuilder(entry).branch(body)
-        self.builder = ir.IRBuilder(body)
+        self.builder = ir.IRBuilder(self.refusal)
+        self.return_object("NotImplemented")
+        self.builder.position_at_end(body)
 
     def api(self, name: str, *arguments: ir.Value) -> ir.Value:
         return call_python(self.builder, name, *arguments)
@@ -74,22 +77,39 @@ class _Wrapper:
         self.api("Py_IncRef", self.object(name))
         self.builder.ret(self.object(name))
 
-    def require(self, value: ir.Value, symbol: str, expected: ir.Value) -> None:
-        holds = self.builder.icmp_unsigned(symbol, value, expected)
-        with self.builder.if_then(self.builder.not_(holds), likely=False):
-            self.return_object("NotImplemented")
+    def require(self, holds: ir.Value) -> None:
+        rest = self.function.append_basic_block()
+        self.builder.cbranch(holds, rest, self.refusal)
+        self.builder.position_at_end(rest)
+
+    def _array_test(self) -> ir.Function:
+        """Of an object, a type character and a rank, which may be 0 for any."""
+        test = declared(self.builder.module, "is_plain_array", BIT, BYTES, _CHAR, INT)
+        if test.blocks:
+            return test
+        test.linkage, builder = "internal", ir.IRBuilder(test.append_basic_block())
+        test.attributes.add("noinline")
+        (thing, character, rank), equal = test.args, functools.partial(builder.icmp_unsigned, "==")
+        with builder.if_then(
+            builder.not_(equal(field(builder, thing, TYPE, BYTES), self.object("ndarray")))
+        ):
+            builder.ret(BIT(0))
+        dtype, flags = field(builder, thing, DTYPE, BYTES), INT(_CONTIGUOUS_AND_ALIGNED)
+        swapped = _CHAR(ord(np.dtype(float).newbyteorder().byteorder))
+        conditions = (
+            equal(field(builder, dtype, TYPE_CHARACTER, _CHAR), character),
+            builder.not_(equal(field(builder, dtype, BYTE_ORDER, _CHAR), swapped)),
+            equal(builder.and_(field(builder, thing, FLAGS, INT), flags), flags),
+            builder.or_(equal(rank, INT(0)), equal(field(builder, thing, RANK, INT), rank)),
+        )
+        builder.ret(functools.reduce(builder.and_, conditions))
+        return test
 
     def array(self, thing: ir.Value, kind: ArrayKind) -> Array:
         builder, element = self.builder, np.dtype(np.int64 if kind.is_integer else np.float64)
-        self.require(field(builder, thing, TYPE, BYTES), "==", self.object("ndarray"))
-        dtype, flags = field(builder, thing, DTYPE, BYTES), INT(_CONTIGUOUS_AND_ALIGNED)
-        self.require(field(builder, dtype, TYPE_CHARACTER, _CHAR), "==", _CHAR(ord(element.char)))
         self.require(
-            field(builder, dtype, BYTE_ORDER, _CHAR),
-            "!=",
-            _CHAR(ord(element.newbyteorder().byteorder)),
+            builder.call(self._array_test(), [thing, _CHAR(ord(element.char)), INT(kind.rank)])
         )
-        self.require(builder.and_(field(builder, thing, FLAGS, INT), flags), "==", flags)
         data = field(builder, thing, DATA, (WORD if kind.is_integer else DOUBLE).as_pointer())
         rank, lengths = (
             field(builder, thing, RANK, INT),
@@ -100,7 +120,6 @@ class _Wrapper:
             return builder.load(builder.gep(lengths, [axis]))
 
         if kind.rank:
-            self.require(rank, "==", INT(kind.rank))
             return Array(data, tuple(length(WORD(axis)) for axis in range(kind.rank)))
         builder.store(WORD(1), size := new_slot(builder, WORD))
         counting(
@@ -149,7 +168,7 @@ def wrap(
         builder.ret(wrapper.api("PyErr_NoMemory"))
     if on_objects:
         wrapper.return_on_error()
-        wrapper.require(result, "!=", WORD(0))
+        wrapper.require(builder.icmp_unsigned("!=", result, WORD(0)))
         builder.ret(builder.inttoptr(result, BYTES))
     elif isinstance(result, tuple):
         wrapper.return_object("None")
