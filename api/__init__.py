@@ -1,6 +1,7 @@
 """McCormick relaxations and their subgradients for plain numeric Python, and a global solver.
 
-The names in `__all__` are the public interface. Everything else is private, the subpackages too.
+The names in `__all__` are the public interface, with those of `subtangent.pyomo`. Everything else
+is private, the subpackages too.
 """
 
 from importlib import import_module as _import_module

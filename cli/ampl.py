@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
+from .._options import OPTION_ALIASES
 from ..runtime.errors import UsageError
 from .arguments import existing
 from .output import model_running, print_fields
@@ -32,12 +33,6 @@ _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "separate": (_flag, "0 turns off the use of separators"),
     "progress": (_flag, "1 prints a log"),
 }
-_ALIASES = {
-    "timelimit": "time_limit",
-    "timelim": "time_limit",
-    "maxtime": "time_limit",
-    "outlev": "progress",
-}
 
 
 def _options(words: list[str]) -> dict[str, Any]:
@@ -45,7 +40,7 @@ def _options(words: list[str]) -> dict[str, Any]:
     text = " ".join([os.environ.get("subtangent_options", ""), *words])  # noqa: SIM112
     parts, options = re.findall(r"""[^\s="']+""", text), {}
     for name, value in zip(parts[::2], [*parts[1::2], ""]):
-        name = _ALIASES.get(name.lower(), name.lower())
+        name = OPTION_ALIASES.get(name.lower(), name.lower())
         if name == "wantsol":  # -AMPL always writes the solution
             continue
         if name not in _OPTIONS:

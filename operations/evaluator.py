@@ -130,7 +130,7 @@ class Evaluator:
         return Prepared(kernel.machine_code, (*fixed, adjoint, *box, rows, *room), 0, box, rows[0])
 
     def trace(
-        self, point: Floats, lower: Floats, upper: Floats, output: int
+        self, point: Floats, lower: Floats, upper: Floats, output: int, backend: str = "auto"
     ) -> tuple[Operations, Floats, Floats, Floats, Floats]:
         """The list that was relaxed, one output's row, and all values, slopes and adjoints.
 
@@ -143,7 +143,7 @@ class Evaluator:
             np.empty(1, np.int64),
         )
         values, slopes, bars = room = [np.zeros_like(part) for part in workspace(graph, 1)]
-        kernel.on("auto", self.size)(*fixed, True, point, lower, upper, rows, failures, *room)
+        kernel.on(backend, self.size)(*fixed, True, point, lower, upper, rows, failures, *room)
         bars[:] = 0.0  # `reverse` leaves alone the nodes after its output.
         if failures[0] != FINE:
             raise _domain_error(source, int(failures[0]), values.reshape(-1, 4))
