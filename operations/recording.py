@@ -43,9 +43,12 @@ class Recorder(Tape):
 
     def place(self, needed: bool = False) -> Place | None:
         frame: Any = sys._getframe(2) if needed or self.every_place else None
-        while frame and frame.f_code.co_filename not in GENERATED:
+        while frame:
+            file = frame.f_code.co_filename
+            if file in GENERATED and (place := self.quoted(file, frame.f_lineno)):
+                return place
             frame = frame.f_back
-        return self.quoted(frame.f_code.co_filename, frame.f_lineno) if frame else None
+        return None
 
     def apply(self, rule: Rule, operands: Sequence[Any], parameter: float) -> Value:
         self.count(1)

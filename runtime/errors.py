@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+#: After the first refusal, so many are shown in full, and so many at all, to fit a screen.
+_IN_FULL, _LISTED = 3, 10
+
 
 def printable(text: str) -> str:
     """Escape control characters, so that a user's text stays text in a comment or a terminal."""
@@ -45,6 +48,8 @@ class UnsupportedCode(Error):
         super().__init__(reason)
         self._reason, self._advice, self._place = reason, advice, place
         self._others: list[UnsupportedCode] = []
+        #: whether the cause lies inside the library function that is called at its place
+        self._is_inside = False
 
     def __str__(self) -> str:
         text = self._reason
@@ -52,7 +57,9 @@ class UnsupportedCode(Error):
             text = f"{self._place}: {text}{self._place.excerpt()}"
         if self._advice:
             text += f"\n  {self._advice}"
-        return "\n".join([text, *map(str, self._others)])
+        brief = [f"{other._place}: {other._reason}" for other in self._others[_IN_FULL:_LISTED]]
+        brief += [f"and {len(self._others) - _LISTED} more"] * (len(self._others) > _LISTED)
+        return "\n".join([text, *map(str, self._others[:_IN_FULL]), *brief])
 
 
 class MismatchError(UnsupportedCode):

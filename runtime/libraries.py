@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import os
 import sys
 import types
 from typing import Any
@@ -21,11 +22,24 @@ def home_of(thing: Any) -> str:
 
 def is_library_module(name: str) -> bool:
     top = name.partition(".")[0]
+    if name.startswith("subtangent.twins."):  # They stand for the user's own code.
+        return False
     if top not in sys.stdlib_module_names or top == "__main__":
         return top in _LIBRARIES and top != "__main__"
     # A user's module may share its name with one of the standard library.
     file = getattr(sys.modules.get(name), "__file__", None)
     return file is None or file.startswith((sys.base_prefix, sys.base_exec_prefix))
+
+
+def is_ours(file: str) -> bool:
+    """Whether source that is being transformed is a twin, a forwarder or a helper of ours."""
+    folders = (sys.modules.get(name) for name in ("subtangent", "subtangent.twins"))
+    own = {os.path.dirname(module.__file__ or "") for module in folders if module}
+    return file.startswith("<call ") or os.path.dirname(file) in own
+
+
+def is_installed(file: str) -> bool:
+    return not {"site-packages", "dist-packages"}.isdisjoint(file.split(os.sep))
 
 
 def is_library(thing: Any) -> bool:

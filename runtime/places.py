@@ -6,6 +6,7 @@ import re
 import sys
 import types
 import weakref
+from collections.abc import Collection
 from typing import TypeGuard
 
 from .errors import Place
@@ -46,6 +47,13 @@ def with_first_places(source: str, origin: str) -> list[str]:
     return [
         first.get(quote[3], line) if quote else line for quote, line in zip(quotes, lines)
     ] or lines
+
+
+def without_quotes_of(files: Collection[str], lines: list[str]) -> list[str]:
+    """Our own Python may be transformed too. An error in it belongs to the line that called it."""
+    quotes = ((_UNCHANGED.fullmatch(line), _QUOTE.fullmatch(line)) for line in lines)
+    named = (after[2] if after else alone[1] if alone else "" for after, alone in quotes)
+    return ["" if file in files else line for file, line in zip(named, lines)] if files else lines
 
 
 def quoted_place(file: str, line: int) -> Place | None:

@@ -21,7 +21,8 @@ MAY_IMPORT = {
     "backends/native": {"runtime"},
     "backends/compiled": {"runtime", "backends/native"},
     "operations": {"runtime", "backends/native"},
-    "transformer": {"runtime", "templates"},
+    "twins": {"runtime"},
+    "transformer": {"runtime", "templates", "twins"},
     "solver": {"runtime", "operations"},
     "cli": {"api", "runtime", "operations", "backends"},
 }

@@ -180,12 +180,13 @@ def ask(question: Callable[[Any], Any], thing: Any) -> Any:
     return answers[0]
 
 
-def constant(thing: Any) -> Any:
+def constant(thing: Any, callee: str = "") -> Any:
     """Plain numbers, for code that has no rule. Refuses anything that depends on a variable."""
 
     def refuse(*arguments: object) -> None:
         raise UnsupportedCode(
-            "a value that depends on a variable is passed to a function that has no rule",
+            "a value that depends on a variable is passed to "
+            + (f"{callee}, which has no rule" if callee else "a function that has no rule"),
             "Rewrite it with supported functions, or register it with subtangent.elemental.",
         )
 

@@ -9,6 +9,7 @@ import inspect
 import operator
 import types
 import weakref
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,10 +19,11 @@ from ...runtime.cells.columns import Column
 from ...runtime.cells.conversions import cast, constant, widen
 from ...runtime.cells.operands import operand
 from ...runtime.cells.values import Undecided, Value, closure_of, converted, holds_values, parts
-from ...runtime.errors import UnsupportedCode
+from ...runtime.errors import UnsupportedCode, printable
 from ...runtime.libraries import home_of, inner_function, is_library
 from ...runtime.registers.derivatives import ZERO
 from ...runtime.tapes import AdjointTape, Tape
+from ...twins import has_own_twins, may_have_twin, twin_of
 from .modules import LiveModule
 
 _PLAIN = (Value, float, int, bool, str, types.NoneType, list, tuple, dict)
@@ -60,6 +62,8 @@ def call(tape: Tape, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
     function = inner_function(function)
     if type(function) is functools.partial:
         return call(tape, function.func, *function.args, *arguments, **function.keywords | keywords)
+    if holds_values((arguments, keywords)) and (twin := twin_of(function)):
+        return _as_callee(function, functools.partial(call, tape, twin, *arguments, **keywords))
     if isinstance(function, types.MethodType):
         if type(owner := function.__self__) is not Value and not isinstance(owner, np.ndarray):
             return call(tape, function.__func__, owner, *arguments, **keywords)
@@ -88,11 +92,32 @@ def call(tape: Tape, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
         return _construct(tape, function, arguments, keywords)
     if _is_made(function) and hasattr(arguments[0], "__dict__"):
         return _initialise(tape, function, *arguments, **keywords)
-    if is_library(function):
+    if is_library(function) or (
+        isinstance(function, types.FunctionType) and has_own_twins(function)
+    ):
         return _library_call(tape, function, arguments, keywords)
     if not isinstance(function, types.FunctionType):
         return call(tape, type(function).__call__, function, *arguments, **keywords)
     return _sweep(tape, function, arguments, keywords)
+
+
+def _name_of(function: Any) -> str:
+    owner, name = getattr(function, "__self__", None), getattr(function, "__name__", "the callee")
+    is_method = isinstance(function, types.MethodType)
+    return printable(f"{type(owner).__name__}.{name}" if is_method else name)
+
+
+def _as_callee(function: Any, run: Callable[[], Any]) -> Any:
+    """A twin may lack some of its original's arguments."""
+    try:
+        return run()
+    except _WrongArguments as error:
+        reason = f"this call of `{_name_of(function)}` is not supported on variables: {error}"
+        raise UnsupportedCode(reason, "Leave that argument out.") from None
+
+
+class _WrongArguments(TypeError):
+    """A function cannot be called with them."""
 
 
 def _to_numpy(column: Column, dtype: Any = None, copy: bool = False) -> Any:
@@ -113,13 +138,14 @@ def _library_call(
 ) -> Any:
     from ..reading.live import library_name
 
-    if library_name(function):
+    if (dotted := library_name(function)) and not may_have_twin(dotted):
         forwarder = _forwarder(function, len(arguments), tuple(keywords))
         return _sweep(tape, forwarder, arguments, keywords)
     if function in _CONTAINERS:
         return function(*arguments, **keywords)
-    plain = {name: constant(value) for name, value in keywords.items()}
-    return _widened_if_new([function(*map(constant, arguments), **plain)])
+    plain = functools.partial(constant, callee=f"`{_name_of(function)}`")
+    named = {name: plain(value) for name, value in keywords.items()}
+    return _widened_if_new([function(*map(plain, arguments), **named)])
 
 
 def _is_made(initialiser: Any) -> bool:
@@ -205,7 +231,10 @@ def _level(value: Any) -> int:
 def _sweep(tape: Tape, function: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
     from ..reading.live import passed_captures
 
-    bound = inspect.signature(function, follow_wrapped=False).bind(*arguments, **keywords)
+    try:
+        bound = inspect.signature(function, follow_wrapped=False).bind(*arguments, **keywords)
+    except TypeError as error:
+        raise _WrongArguments(error) from None
     bound.apply_defaults()
     closure = closure_of(function)
     captured = {name: closure.pop(name) for name in passed_captures(function)}

@@ -5,11 +5,13 @@ from __future__ import annotations
 import hashlib
 import linecache
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ...runtime.cells.holders import MISSING
 from ...runtime.errors import UnsupportedCode
-from ...runtime.places import GENERATED, with_first_places
+from ...runtime.libraries import is_ours
+from ...runtime.places import GENERATED, with_first_places, without_quotes_of
 from ...runtime.program import Sweeps
 
 if TYPE_CHECKING:
@@ -73,9 +75,9 @@ class LiveModule:
             space = _FollowingSpace(space)
             space.bindings = environment.bindings
         file = run_source(generated.source, space, "relaxed")
-        GENERATED[file] = with_first_places(
-            generated.source, self._arguments[0].__code__.co_filename
-        )
+        lines = with_first_places(generated.source, self._arguments[0].__code__.co_filename)
+        files = (definition.node.place.file for definition in environment.definitions.values())
+        GENERATED[file] = without_quotes_of({Path(f).name for f in files if is_ours(f)}, lines)
         bindings, entry = environment.bindings, generated.entries[0]
         space.update({name: b.value for name, b in bindings.items() if b.value is not MISSING})
         self.source, self.variables = generated.source, entry.variables

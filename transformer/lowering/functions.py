@@ -6,7 +6,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from ...runtime.errors import UnsupportedCode
+from ...runtime.errors import Place, UnsupportedCode
+from ...runtime.libraries import is_installed, is_ours
 from .. import making, syntax
 from ..analysis.activity import ACTIVE, OUTSIDE, Fact, Heap, Site
 from ..analysis.effects import EffectAnalysis
@@ -76,9 +77,22 @@ class Analysis:
         self.refusals: list[UnsupportedCode] = []
         self.refused: dict[object, list[UnsupportedCode]] = {}
         self.round = 0
+        #: the calls that lead to what is being lowered, each with its callee
+        self.calls: list[tuple[Node, Definition]] = []
         self.entry: tuple[Definition, list[str]] | None = None
 
     def refuse(self, error: UnsupportedCode) -> None:
+        """One in another's code is reported at the user's own call, with its first cause."""
+        file = error._place.file if error._place else ""
+        own = [pair for pair in self.calls if not _is_foreign(pair[0].place.file)]
+        if _is_foreign(file) and own:
+            call, callee = own[-1]
+            reason = f"`{callee.name}` cannot be relaxed: {error._reason}"
+            advice = error._advice if is_ours(file) else f"That is at {error._place}."
+            error = UnsupportedCode(reason, advice, call.place)
+            error._is_inside = True
+        elif is_ours(file):
+            error._place = None  # The line that is running will take its place.
         self.refusals.append(error)
 
     def data_hint(self, b: Builder, node: Node) -> str:
@@ -121,7 +135,11 @@ class Analysis:
             ).sweep
             if self.heap.version == version:
                 break
-        errors = {(e._place, e._reason): e for found in self.refused.values() for e in found}
+        errors: dict[tuple[Place, str], UnsupportedCode] = {}
+        for error in (error for found in self.refused.values() for error in found):
+            errors.setdefault(
+                (error._place or Place(), error._reason * (not error._is_inside)), error
+            )
         if errors:
             first, *others = [errors[key] for key in sorted(errors)]
             first._others = others
@@ -154,7 +172,9 @@ class Analysis:
             outer, self.refusals = self.refusals, []
             visible = frozenset().union(*map(self.heap.reach, own))
             function = Function(definition, key, summary.guarded, visible)
+            self.calls.append((call, definition))
             self._lower(Builder(self, function), summary, own, captured)
+            self.calls.pop()
             self.refused[key], self.refusals = self.refusals, outer
             summary.open = False
         return summary
@@ -204,6 +224,10 @@ class Analysis:
         if summary.recursive:
             self.heap.version += (result, changes) != (summary.result, summary.changes)
         summary.result, summary.changes = result, changes
+
+
+def _is_foreign(file: str) -> bool:
+    return is_ours(file) or is_installed(file)
 
 
 def _may_be_dropped(b: Builder, value: Node) -> bool:

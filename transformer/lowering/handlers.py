@@ -19,12 +19,7 @@ _NO_INDEX = "Its result is an index or an order. Use min, max or np.where."
 _ADVICE = {
     **dict.fromkeys(["argmax", "argmin", "argsort", "nonzero", "searchsorted", "index"], _NO_INDEX),
     **dict.fromkeys(["sort", "median", "partition"], "Write it with np.sort, or with min and max."),
-    "einsum": "Write it with `@`, broadcasting and np.sum.",
-    "piecewise": "Write it with np.where.",
     **dict.fromkeys(["mod", "fmod", "remainder", "divmod"], "Write x - c * np.floor(x / c)."),
-    **dict.fromkeys(
-        ["arctan2", "atan2"], "Write np.arctan(y / x) on a box where x keeps its sign."
-    ),
     **dict.fromkeys(["range", "arange", "zeros", "ones", "eye"], "Sizes and counts are constants."),
     **dict.fromkeys(["inv", "det", "lstsq"], "Write the formula out, or keep the matrix constant."),
     "interp": "Write the segments as a sum of slope * np.clip(x, left, right).",

@@ -6,6 +6,7 @@ import functools
 from collections.abc import Sequence
 from dataclasses import replace
 
+from ...twins import may_have_twin
 from .. import making, syntax
 from ..analysis import purity
 from ..analysis.activity import ACTIVE, ARRAY, CONSTANT, LIST, MIXED, OUTSIDE, Fact
@@ -14,7 +15,7 @@ from ..syntax import Node
 from . import branching, comprehensions, handlers, inertness, rewrites
 from .builder import Builder, Operand
 from .operands import as_written, asked, bare, lower_all, made_here, rewrapped
-from .unknown import on_constants
+from .unknown import call_at_run_time, on_constants
 
 #: Methods of random generators, whose results are new arrays.
 DRAWS = ("normal", "uniform", "random", "standard_normal", "rand", "randn")
@@ -33,7 +34,7 @@ _MOVING = {
         "np.hstack np.vstack np.dstack np.column_stack np.roll np.repeat np.tile np.take np.delete "
         "np.triu np.tril np.ascontiguousarray builtins.list builtins.tuple builtins.reversed "
         "builtins.iter builtins.next builtins.enumerate copy.copy copy.deepcopy itertools.pairwise "
-        "itertools.combinations itertools.permutations itertools.islice "
+        "itertools.combinations itertools.permutations itertools.islice np.block "
         "itertools.combinations_with_replacement subtangent.checkpoint"
     ), 1),
     **dict.fromkeys(_names(
@@ -45,7 +46,7 @@ _MOVING = {
 #: Those of them that always return a new array.
 _COPYING = _names(
     "np.concatenate np.concat np.stack np.hstack np.vstack np.dstack np.column_stack np.roll "
-    "np.repeat np.tile np.take np.delete np.triu np.tril np.append copy.deepcopy"
+    "np.block np.repeat np.tile np.take np.delete np.triu np.tril np.append copy.deepcopy"
 )
 #: Those that make a new container of the same items.
 _SHALLOW = _names("builtins.list builtins.tuple builtins.dict copy.copy")
@@ -170,6 +171,8 @@ def lower(b: Builder, node: Node, dotted: str, share: bool) -> Operand:
         return _of_many(b, node, dotted, values)
     if dotted in handlers.HANDLERS:
         return apply(b, node, dotted, values, arguments, share)
+    if may_have_twin(dotted):
+        return call_at_run_time(b, node, _callee(b, node), values)
     if max(map(b.level, values)) == ACTIVE:
         return handlers.refuse_function(b, node, dotted)
     checked = [constant_argument(b, *pair, dotted) for pair in zip(arguments, values)]

@@ -23,6 +23,7 @@ from ...runtime.cells.values import closure_of
 from ...runtime.errors import Place, UnsupportedCode
 from ...runtime.libraries import home_of, inner_function, is_library_module
 from ...runtime.places import GENERATED
+from ...twins import has_own_twins
 from ..lowering import known_names
 from ..references import (
     LIBRARIES,
@@ -267,7 +268,8 @@ class Environment:
         thing = inner_function(thing)
         if dotted := library_name(thing):
             return Library(dotted)
-        if isinstance(thing, types.FunctionType) and home_of(thing) == "dataclasses":
+        is_function = isinstance(thing, types.FunctionType)
+        if is_function and (home_of(thing) == "dataclasses" or has_own_twins(thing)):
             return None  # Its functions are known when they are called.
         if isinstance(thing, types.FunctionType):
             try:

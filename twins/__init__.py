@@ -1,0 +1,81 @@
+"""Library functions as plain Python. A twin is transformed like the user's own code.
+
+It is found by the original object, when a sweep calls that on a variable.
+"""
+
+from __future__ import annotations
+
+import functools
+import pkgutil
+import types
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..runtime.libraries import home_of
+from . import functions
+
+Twin = Callable[..., Any]
+#: by the original's public name
+FUNCTIONS: dict[str, Twin] = {
+    "math.atan2": functions.arctan2,
+    "math.isclose": functions.math_isclose,
+    "numpy.arctan2": functions.arctan2,
+    "numpy.einsum": functions.einsum,
+    "numpy.isclose": functions.isclose,
+    "numpy.linspace": functions.linspace,
+    "numpy.pad": functions.pad,
+    "numpy.piecewise": functions.piecewise,
+    "numpy.vdot": functions.vdot,
+    "scipy.optimize.rosen": functions.rosen,
+    "scipy.spatial.distance.cdist": functions.cdist,
+    "scipy.special.ndtr": functions.ndtr,
+}
+#: the methods of `scipy.stats.norm`
+NORMAL: dict[str, Twin] = {
+    name: getattr(functions, f"normal_{name}") for name in ("pdf", "logpdf", "cdf", "sf")
+}
+_SPELLINGS = {(name.partition(".")[0], name.rpartition(".")[2]): name for name in FUNCTIONS}
+_SPELLINGS["numpy", "atan2"] = "numpy.arctan2"
+
+
+def may_have_twin(dotted: str) -> bool:
+    """A library has several paths to a function, so only the object itself can tell."""
+    words = dotted.split(".")
+    return (words[0], words[-1]) in _SPELLINGS or dotted.startswith("scipy.stats.norm.")
+
+
+def has_own_twins(thing: Any) -> bool:
+    """Whether a function or a class is of a package whose source is never transformed."""
+    return home_of(thing).partition(".")[0] == "sklearn"
+
+
+def _of_normal(owner: Any, name: str) -> Twin | None:
+    normal = pkgutil.resolve_name("scipy.stats:norm")
+    if owner is normal:
+        return NORMAL[name]
+    if type(owner) is type(normal()) and type(owner.dist) is type(normal):
+        given = dict(zip(("loc", "scale"), owner.args), **owner.kwds)
+        return functools.partial(NORMAL[name], **given)
+    return None
+
+
+def twin_of(function: Any) -> Twin | None:
+    """It refuses a method of scikit-learn that has none."""
+    if type(function) is np.vectorize and not (function.excluded or function.signature):
+        is_real = function.otypes is None or list(function.otypes) == ["d"]
+        return functools.partial(functions.vectorized, function.pyfunc) if is_real else None
+    name = getattr(function, "__name__", "")
+    if isinstance(function, types.MethodType):
+        owner, inner = function.__self__, function.__func__
+        if isinstance(inner, types.FunctionType) and has_own_twins(inner):
+            from .estimators import twin_of_method
+
+            return twin_of_method(owner, name)
+        is_scipys = home_of(type(owner)).startswith("scipy.stats") and name in NORMAL
+        return _of_normal(owner, name) if is_scipys else None
+    for dotted, twin in FUNCTIONS.items():
+        if dotted.endswith(f".{name}") and pkgutil.resolve_name(dotted) is function:
+            return twin
+    return None
