@@ -1,6 +1,4 @@
-"""A fit with many valleys. Run it with a file name to draw SciPy's fit beside the proved one."""
-
-import sys
+"""A fit with many valleys, and its noisy data."""
 
 import numpy as np
 
@@ -12,33 +10,3 @@ def wave(t, amplitude, frequency, phase):
 t = np.linspace(0, 6, 40)
 y = wave(t, 2.0, 5.0, 0.5) + 0.3 * np.random.RandomState(0).normal(size=len(t))
 bounds = [0, 0.1, -np.pi], [5, 12, np.pi]
-
-
-def draw(file):
-    import scipy.optimize
-    from matplotlib.figure import Figure
-
-    import subtangent
-
-    fitters = {
-        ("SciPy, from its default start", "#d55e00"): scipy.optimize.curve_fit,
-        ("subtangent, proved", "#0072b2"): subtangent.curve_fit,
-    }
-    figure = Figure(figsize=(9, 3.2), layout="constrained")
-    curves, valleys = figure.subplots(1, 2, width_ratios=(3, 2))
-    times, frequencies = np.linspace(0, 6, 400), np.linspace(0.1, 12, 600)
-    bases = [np.stack([np.sin(f * t), np.cos(f * t)], axis=1) for f in frequencies]
-    valleys.plot(frequencies, [np.linalg.lstsq(basis, y)[1][0] for basis in bases], "#888888")
-    curves.plot(t, y, ".", color="#222222")
-    for (label, colour), fit in fitters.items():
-        found = fit(wave, t, y, bounds=bounds)[0]
-        curves.plot(times, wave(times, *found), colour, label=label)
-        valleys.plot(found[1], np.sum((wave(t, *found) - y) ** 2), "o", color=colour)
-    curves.set(xlabel="t", ylabel="y")
-    valleys.set(xlabel="frequency", ylabel="least sum of squares")
-    figure.legend(loc="outside upper center", ncols=2, frameon=False)
-    figure.savefig(file, dpi=90)
-
-
-if __name__ == "__main__":
-    draw(sys.argv[1])

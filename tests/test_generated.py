@@ -21,6 +21,7 @@ BOX = [1.2, 1.7, 1.4], [1.0] * 3, [2.0] * 3
 NOISE = {"noise": np.random.default_rng(0).normal(size=(6, 3))}
 #: for each sample, its function, a box and its constants
 SAMPLES = {
+    "oscillation": ("wave", ([0.5, 1.5, 5.0, 0.3], [0.0, 1.0, 4.0, 0.0], [1.0, 2.0, 6.0, 1.0]), {}),
     "chebyquad": ("chebyquad", BOX, {}),
     "heat_exchanger": ("cost", ([900, 21], [800, 20], [1100, 24]), {}),
     "kinetics": ("misfit", ([0.8, 0.4], [0.7, 0.3], [1.0, 0.6]), {}),
