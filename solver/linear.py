@@ -68,7 +68,8 @@ class LinearBounder:
     @property
     def cost(self) -> float:
         """Roughly, the nanoseconds of a node."""
-        graph, solves = self.model.graph, (self.programme.solves + 3) / (self.nodes + 1)
+        graph = self.model.graph
+        solves = (self.programme.solves + 3) / (self.nodes + 1) if self.nodes else _ROOT_CUT_ROUNDS
         return solves * (4e5 + 1e3 * (len(graph.code) + len(graph.operand)))
 
     def _rescale(self, bounds: Floats) -> None:

@@ -31,6 +31,12 @@ _ROUNDING = 1e-12
 _NO_ROWS = np.zeros((0, 2))
 
 
+def _is_well_ahead(search: Search, other: Search) -> bool:
+    """Whether its bound is the higher, and leaves at most half the gap where there is one."""
+    gap, other_gap = (own.best.value - own.own_bound() for own in (search, other))
+    return search.own_bound() > other.own_bound() and not gap > 0.5 * other_gap
+
+
 @dataclass
 class Solver:
     settings: Settings
@@ -148,12 +154,12 @@ class Solver:
                     if self.control.stopped():
                         break
                 search.floor = max(search.floor, other.bound())
-            best = search.best.value
-            is_overtaken = follower.own_bound() > leader.own_bound() and not (
-                best - follower.own_bound() > 0.5 * (best - leader.own_bound()) < np.inf
+            # Once the first search has ended, the other goes on only while it is in front.
+            takes_over = _is_well_ahead(follower, leader) or (
+                follower is search and not leader.is_open()
             )
-            if is_overtaken or not leader.is_open():
-                if not (follower.is_open() and (is_overtaken or follower is search)):
-                    return
-                leader, follower, share = follower, leader, _FIRST_SHARE
+            if takes_over and follower.is_open():
+                leader, follower, share = follower, leader, 2.0 * _FIRST_SHARE
+            elif not leader.is_open():
+                return
             work, share = 1.5 * work, max(0.5 * share, _LEAST_SHARE)

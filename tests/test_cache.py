@@ -19,6 +19,7 @@ SCRIPT = """
 MODEL = "from helper import gain\nK = {}\ndef f(x):\n    return K * gain(2) * x\n"
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing_until_something_changes(folder):
     def run(k, power):
         folder.write("model.py", MODEL.format(k))

@@ -64,6 +64,7 @@ def test_data_that_the_loop_only_reads_is_not_copied():
     assert calls and all(line.count("noise") == 1 and "frozen" not in line for line in calls)
 
 
+@pytest.mark.slow
 def test_memory_grows_with_the_square_root():
     relaxed, sizes = subtangent.relax(stepping, check=False).using("compiled"), []
     for steps in (10_000, 1_000_000):
