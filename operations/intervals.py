@@ -27,6 +27,8 @@ VARIABLE_POWER = pairs.variable_power.code
 ABSOLUTE, RELU, DECLARED = curves.absolute.code, curves.relu.code, user.elemental.code
 STAIRS = tuple(rule.code for rule in RULES if rule.family == "step" and rule.arity == 1)
 PROMISES = (discontinuous.at_least.code, discontinuous.at_most.code)
+#: Beyond this, a derivative may underflow, or its formula overflow on the way to a small result.
+LARGEST_ARGUMENT = 1e60
 _SINE, _COSINE = curves.SINE_TROUGH, curves.COSINE_TROUGH
 
 
@@ -38,6 +40,11 @@ def at(bounds: Floats, k: int) -> Interval:
 @portable_inline
 def loose(x: Interval) -> Relaxation:
     return x[0], x[1], x[0], x[1]
+
+
+@portable_inline
+def is_vast(x: Interval) -> bool:
+    return larger(x[0], -x[1]) > LARGEST_ARGUMENT
 
 
 @portable_inline
@@ -102,7 +109,7 @@ def derivative_ranges(code: int, x: Interval, p: float) -> tuple[Interval, Inter
         flat = unary_jet(code, x[0], p)[0] == unary_jet(code, x[1], p)[0]
         return (NONE, NONE) if flat else ((0.0, INF), ALL)
     form = Shape(*shape(code, x[0], x[1], p))
-    if form.low > form.high:
+    if form.low > form.high or is_vast(x):
         return ALL, ALL
     low, high = (
         smaller(larger(x[0], form.low), form.high),
@@ -139,14 +146,15 @@ def partial_ranges(
     if code in (MUL, JOINT_MUL):
         return y, x, NONE
     if code in (DIV, JOINT_DIV):
-        return divided((1.0, 1.0), y), divided((-value[1], -value[0]), y), NONE
+        by_divisor = ALL if is_vast(y) else divided((-value[1], -value[0]), y)
+        return divided((1.0, 1.0), y), by_divisor, NONE
     if code in (MEET, UNIVARIATE):
         return (1.0, 1.0), NONE, NONE
     if code == SELECT:
         return (NONE if x[0] == x[1] else ALL), x, (1.0 - x[1], 1.0 - x[0])
     if arity == 1:
         return derivative_ranges(code, x, p)[0], NONE, NONE
-    if not inside(code, loose(x), loose(y), p):
+    if is_vast(x) or not inside(code, loose(x), loose(y), p):
         return ALL, ALL, NONE
     if code == VARIABLE_POWER:
         lesser = image(code, x, (y[0] - 1.0, y[1] - 1.0), y, p)

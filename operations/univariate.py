@@ -25,6 +25,7 @@ from .intervals import (
     derivative_ranges,
     divided,
     interval_add,
+    is_vast,
     multiply,
     node_range,
     operands_of,
@@ -115,6 +116,7 @@ def _fill_enclosures(graph: Graph, nodes: Ints, piece: Interval, work: Floats) -
             second = interval_add(
                 multiply(bend, _squared(at(firsts, a))), multiply(slope, at(seconds, a))
             )
+            second = ALL if is_vast(bend) else second  # The square may have underflowed.
         else:
             a, b, _ = operands_of(graph, k)
             by_b, by_a = at(ranges, a), at(ranges, b)

@@ -200,3 +200,33 @@ def test_the_solver_turns_to_them_by_itself():
     result = subtangent.minimize(misfit, [(0, 20)] * 3, node_limit=1500, threads=1)
     local = scipy.optimize.least_squares(lambda p: simulated(p) - OBSERVED, [12, 8, 1])
     assert result.success and result.bound <= 2 * local.cost == pytest.approx(result.fun, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "text, offset",
+    [
+        ("{u} / ({u} + {v})", 150),
+        ("{u} / ({u} + {v})", 400),
+        ("1 / {u}", 70),
+        ("1 / {u}", 650),
+        ("{u} ** -2", 250),
+        ("{u} ** -0.5", -400),
+        ("m.log(1 + {u} ** 2)", 130),
+        ("m.sqrt({u})", 400),
+    ],
+)
+def test_vast_and_tiny_values_cut_nothing(text, offset):
+    """Slopes and high derivatives underflow here, though the values do not."""
+    u, v = (f"m.exp(x[{k}] + {offset})" for k in (0, 1))
+    function = expressions.function_of(text.format(u=u, v=v))
+    lower, upper, point = np.zeros(2), np.full(2, 0.5), np.array([0.2, 0.3])
+    points = np.array(samples(lower, upper))
+    values = np.array([function(x) for x in points])
+    slack = 1e-11 * abs(values).max()
+    for rules in ("classic", "tight"):
+        relaxed = subtangent.relax(function, rules=rules).using("operations")
+        found = relaxed.adjoint(point, lower, upper)
+        assert (found.cv + (points - point) @ found.cv_subgradient <= values + slack).all()
+        assert (found.cc + (points - point) @ found.cc_subgradient >= values - slack).all()
+    for order in (1, 4, 10):
+        assert_encloses(function, relaxed.polynomial(lower, upper, order), lower, upper)

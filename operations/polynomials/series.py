@@ -8,11 +8,12 @@ from __future__ import annotations
 
 from ...runtime.markers import outlined, portable, portable_inline
 from ...runtime.rules import curves
-from ...runtime.rules.floats import EPS, INF, floor, larger, smaller
+from ...runtime.rules.floats import EPS, INF, UNDERFLOW, floor, larger, smaller
 from ..dispatch import binary_jet, inside, unary_jet
 from ..graph import CONSTANT, LINEAR, Floats, Graph, Ints
 from ..intervals import (
     ALL,
+    LARGEST_ARGUMENT,
     NONE,
     Interval,
     at,
@@ -70,9 +71,22 @@ def value_at(graph: Graph, members: Ints, x: float, points: Floats) -> tuple[flo
     return value, error
 
 
+@portable_inline
+def _size(x: Interval) -> float:
+    return larger(-x[0], x[1])
+
+
+@portable_inline
+def _past_underflow(x: Interval) -> Interval:
+    """The range of a value that is not known to be 0."""
+    return (-UNDERFLOW, UNDERFLOW) if _size(x) < UNDERFLOW else x
+
+
 @outlined
 def _plus_product(total: Interval, x: Interval, y: Interval) -> Interval:
-    return interval_add(total, multiply(x, y))
+    if _size(x) == 0.0 or _size(y) == 0.0:
+        return total
+    return interval_add(total, _past_underflow(multiply(x, y)))
 
 
 @outlined
@@ -101,7 +115,9 @@ def _arithmetic(graph: Graph, k: int, j: int, series: Floats) -> None:
         a, b, _ = operands_of(graph, k)
         value = _convolution(series[b], series[a if code == MUL else k], int(code == DIV), j)
         if code == DIV:
-            value = divided(_plus_product(at(series[a], j), value, (-1.0, -1.0)), at(series[b], 0))
+            rest = _plus_product(at(series[a], j), value, (-1.0, -1.0))
+            value = divided(rest, at(series[b], 0))
+            value = value if _size(rest) == 0.0 else _past_underflow(value)
     series[k, j, 0], series[k, j, 1] = value
 
 
@@ -114,6 +130,10 @@ def _elemental(
     first, second = ALL, ALL
     if inside(code, loose(x), loose(x), p):
         first, second = derivative_ranges(code, x, p)
+        if equation != NO_EQUATION:  # It is curved, so a 0 or an infinity may be rounding's.
+            first = interval_add(_past_underflow(first), NONE)
+            second = interval_add(_past_underflow(second), NONE)
+            first, second = (first, second) if _size(x) < LARGEST_ARGUMENT else (ALL, ALL)
     own[0, 0], own[0, 1] = image(code, x, x, x, p)
     own[1, 0], own[1, 1] = first
     own[2, 0], own[2, 1] = 0.5 * second[0], 0.5 * second[1]

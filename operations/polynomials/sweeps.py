@@ -13,7 +13,7 @@ import numpy as np
 
 from ...backends.native import vectors
 from ...runtime.markers import outlined, portable, portable_inline
-from ...runtime.rules.floats import EPS, INF, larger, smaller
+from ...runtime.rules.floats import EPS, INF, UNDERFLOW, larger, log, smaller
 from ..dispatch import binary_jet
 from ..graph import CONSTANT, LINEAR, UNIVARIATE, Floats, Ints
 from ..intervals import (
@@ -68,6 +68,7 @@ class Models(NamedTuple):
     norms: Floats
     slopes: Floats
     bars: Floats
+    #: two powers of a function's argument, and the argument, all scaled to its radius
     powers: Floats
     #: four short rows of scratch
     rows: Floats
@@ -87,7 +88,7 @@ def workspace(plan: Plan, tables: Tables | None = None) -> Models:
         np.zeros((nodes, degrees)),
         plan.graph.weight.copy(),
         np.zeros(nodes),
-        np.zeros((2, np.diff(plan.offset).max())),
+        np.zeros((3, np.diff(plan.offset).max())),
         np.zeros((4, degrees + 1)),
         room_for(plan.functions, degrees - 1),
         tables,
@@ -199,8 +200,11 @@ def _choice(plan: Plan, k: int, models: Models) -> tuple[float, float, Interval]
         slopes[edge], local = 0.0, 0.0 if x[0] > 0.0 or x[1] < 1.0 else INF
     elif code == MEET:  # The second is another form of the first, a power's for a positive base.
         base = facts[graph.operand[graph.start[a]], LOW] if graph.code[a] == VARIABLE_POWER else 1.0
-        slopes[edge + 1] = float(base > 0.0 and facts[b, REMAINDER] < facts[a, REMAINDER])
+        holds = base > 0.0 and x[0] * x[0] + x[1] * x[1] > UNDERFLOW  # hypot's form has squares.
+        slopes[edge + 1] = float(holds and facts[b, REMAINDER] < facts[a, REMAINDER])
         slopes[edge] = 1.0 - slopes[edge + 1]
+        size = facts[b, SIZE] * slopes[edge + 1]  # The other form rounds otherwise.
+        local = 4.0 * EPS * (2.0 + abs(log(size))) * size if size > 0.0 else 0.0
     else:
         partials = partial_ranges(code, 2, x, y, value, graph.parameter[k])
         centres = middle_and_radius(x), middle_and_radius(y)
@@ -209,7 +213,7 @@ def _choice(plan: Plan, k: int, models: Models) -> tuple[float, float, Interval]
         for side in (0, 1):
             slopes[edge + side], spread = middle_and_radius(partials[side])
             constant -= slopes[edge + side] * centres[side][0]
-            local += spread * centres[side][1]
+            local += (spread + UNDERFLOW) * centres[side][1]
     passed, rounding = add_operands(plan, k, models)
     models.terms[plan.offset[k]] += constant
     return passed, local + rounding, value
@@ -250,6 +254,7 @@ def _function(plan: Plan, k: int, effort: int, models: Models) -> tuple[float, f
         larger(facts[MIDDLE] + facts[RADIUS], x[1]),
     )
     passed, local, value, degree, kept_degree = 0.0, INF, (-INF, INF), order, 0
+    norms, unit = models.rows[3, : len(models.norms[a])], 0.0
     while True:
         if table == NO_TABLE:
             fit, covered = approximate(plan.functions, number, x, degree, effort, 0.0, room), x
@@ -260,17 +265,24 @@ def _function(plan: Plan, k: int, effort: int, models: Models) -> tuple[float, f
         if not fit[0] < INF:
             break
         (middle, radius), (centre, reach) = middle_and_radius(covered), middle_and_radius(between)
-        shift(room.coefficients, degree, (centre - middle) / radius, 1.0 / radius, outer)
+        # All is in units of the radius, since a power of the argument itself might overflow.
+        unit = 1.0 / radius
+        reach, remainder = reach * unit, facts[REMAINDER] * unit
+        shift(room.coefficients, degree, (centre - middle) * unit, 1.0, outer)
         slope, spread, size, power = outer[1] if degree else 0.0, 0.0, abs(outer[0]), 1.0
         for m in range(1, degree + 1):
             spread += m * abs(outer[m]) * power * (m > 1)
-            size, power = size + abs(outer[m]) * power * (facts[SIZE] + reach), power * reach
-        shift(room.coefficients, degree, (inner[0] - middle) / radius, 1.0 / radius, outer)
-        error = fit[0] + spread * facts[REMAINDER] + 16.0 * degree * EPS * size
-        error += _truncation(outer, degree, models.norms[a], order, models.rows[2])
-        if error + abs(slope) * facts[REMAINDER] < passed + local:
-            passed, local, kept_degree = abs(slope) * facts[REMAINDER], error, degree
-            models.slopes[edge] = slope
+            size, power = size + abs(outer[m]) * power * (facts[SIZE] * unit + reach), power * reach
+        if abs(slope * unit) < UNDERFLOW:
+            slope, spread = 0.0, spread + abs(slope)
+        shift(room.coefficients, degree, (inner[0] - middle) * unit, 1.0, outer)
+        for d in range(len(models.norms[a])):
+            norms[d] = models.norms[a, d] * unit
+        error = fit[0] + spread * remainder + 16.0 * degree * EPS * size
+        error += _truncation(outer, degree, norms, order, models.rows[2])
+        if error + abs(slope) * remainder < passed + local:
+            passed, local, kept_degree = abs(slope) * remainder, error, degree
+            models.slopes[edge] = slope * unit
             for m in range(degree + 1):
                 chosen[m] = outer[m]
         if degree <= 1 or error < fit[0] * 2.0 or error < 0.05 * (value[1] - value[0]):
@@ -278,12 +290,14 @@ def _function(plan: Plan, k: int, effort: int, models: Models) -> tuple[float, f
         degree = 1
     own, starts = terms_of(plan, k, models.terms), plan.product_start[plan.route[edge]]
     _clear(own)
-    own[0], models.powers[0, 0] = chosen[0], 1.0
+    own[0], models.powers[0, 0], scaled = chosen[0], 1.0, models.powers[2, : len(inner)]
+    _clear(scaled)
+    _add_multiple(scaled, unit, inner, len(inner))
     for m in range(1, kept_degree + 1):
         power_before, power_now = models.powers[(m + 1) % 2], models.powers[m % 2, : len(own)]
         _clear(power_now)
         products = plan.products[starts[m - 1] : starts[1 if m == 1 else order]]
-        _add_products(products, power_before, inner, power_now)
+        _add_products(products, power_before, scaled, power_now)
         _add_multiple(own, chosen[m], power_now, len(own))
     return passed, local, value
 
@@ -301,7 +315,10 @@ def reverse(plan: Plan, first: int, last: int, models: Models) -> float:
         if bar != 0.0:
             total += abs(bar) * models.facts[k, LOCAL]
             for edge in range(graph.start[k], graph.start[k + 1]):
-                bars[graph.operand[edge]] += bar * models.slopes[edge]
+                a, slope = graph.operand[edge], models.slopes[edge]
+                bars[a] += bar * slope
+                if abs(bar * slope) < UNDERFLOW and slope != 0.0:
+                    total += UNDERFLOW * models.facts[a, REMAINDER]
     for k in reaching:
         if k < first and bars[k] != 0.0:
             total, bars[k] = total + abs(bars[k]) * models.facts[k, REMAINDER], 0.0

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..markers import inlined, outlined
 from .envelopes import Jet, Shape
-from .floats import HUGE, INF, TINY, divide, larger, smaller, sqrt, times
+from .floats import HUGE, INF, TINY, UNDERFLOW, divide, larger, smaller, sqrt, times
 from .planes import (
     CC,
     CV,
@@ -99,6 +99,8 @@ def _inverted(x: Relaxation, p: float) -> Unary:
     # Adding 0 * slope turns a slope that overflowed into NaN, which the cut then drops.
     tangent += 0.0 * tangent_slope
     chord = least - secant_slope * (y[UPPER] - y[CV])
+    tangent = tangent if tangent_slope < -UNDERFLOW else -INF
+    chord = chord if secant_slope < -UNDERFLOW else INF
     if_positive = (least, most, tangent, tangent_slope, chord, secant_slope)
     if_negative = (-most, -least, -chord, secant_slope, -tangent, tangent_slope)
     r = if_positive if positive else if_negative

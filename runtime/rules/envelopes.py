@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..markers import inlined, outlined
-from .floats import EPS, INF, NAN, cos, divide, floor, larger, sin, smaller
+from .floats import EPS, INF, NAN, UNDERFLOW, cos, divide, floor, larger, sin, smaller
 from .planes import (
     CC,
     CV,
@@ -67,6 +67,9 @@ def compose(x: Relaxation, low: float, high: float, below: Line, above: Line) ->
     """The result of a rule, from a line below its function and a line above."""
     cv = below[1] + below[2] * (under(x, below[2]) - below[0])
     cc = above[1] + above[2] * (over(x, above[2]) - above[0])
+    # A slope that underflowed may still matter across a vast range.
+    cv = cv if abs(below[2]) > UNDERFLOW else -INF
+    cc = cc if abs(above[2]) > UNDERFLOW else INF
     return unary_result(low, high, cv, below[2], cc, above[2])
 
 

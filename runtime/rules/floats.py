@@ -15,6 +15,8 @@ NAN = math.nan
 HUGE = sys.float_info.max
 TINY = math.ulp(0.0)
 EPS = sys.float_info.epsilon
+#: A result below this may have lost its digits, and a large factor may follow.
+UNDERFLOW = 1e-300
 
 #: Those of the C library that the rules may call, from here or from `math`.
 LIBRARY_FUNCTIONS = (
