@@ -13,6 +13,7 @@ from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from ._fit_data import Data, data_of
 from ._live import relax
+from ._messages import MESSAGES
 from ._minimize import minimize
 from .operations.graph import Floats
 from .runtime.errors import BoxError, DomainError, UsageError, printable
@@ -57,11 +58,6 @@ def curve_fit(
         return np.sum(residuals(parameters) ** 2)
 
     result = minimize(sum_of_squares, box, x0=p0, **options)
-    if result.x is None:
-        raise DomainError(
-            "no parameters were found at which the model has a finite value for all the data. "
-            + result.message
-        )
     relaxed = relax(residuals, check=False)
     evaluator = relaxed._engine.evaluator(((len(box),),), [None])[0]
 
@@ -71,8 +67,19 @@ def curve_fit(
         except DomainError:
             return None
 
-    if not options.get("constraints") and not np.any(options.get("integrality")):
-        _polish(result, least_squares(linearised, result.x, box, _POLISHING_STEPS)[0], residuals)
+    is_plain = not options.get("constraints") and not np.any(options.get("integrality"))
+    if is_plain and result.status != "infeasible":
+        start = np.mean(box, axis=1) if result.x is None else result.x
+        _polish(result, least_squares(linearised, start, box, _POLISHING_STEPS)[0], residuals)
+    if result.x is None:
+        raise DomainError(
+            "no parameters were found at which the model has a finite value for all the data"
+            f"{'' if is_plain else ', and the constraints hold'}. {result.message}"
+            + " Give p0, or higher limits."
+            * result.status.endswith("_limit")
+        )
+    if not result.success and result.gap <= options["abs_tol"]:
+        result.update(status="optimal", success=True, message=MESSAGES["optimal"])
     if not result.success:
         warnings.warn(
             f"The fit is not proved to be the best: its sum of squares is {result.fun:.6g}, and "
@@ -90,10 +97,15 @@ def _residuals_of(f: Callable[..., Any], data: Data, sample: Floats) -> Callable
     x, y, weights = data
     try:
         with np.errstate(all="ignore"):
-            shape = np.shape(f(x, *sample))
-    except (ArithmeticError, ValueError, AssertionError):  # It may have no value just there.
-        shape = y.shape
-    if shape not in (y.shape, (), (1,)):
+            values = f(x, *sample)
+    except (ArithmeticError, ValueError, AssertionError) as error:
+        if "truth value" in str(error):
+            error.add_note("The model gets all of xdata at once. Use np.where or np.vectorize.")
+            raise
+        values = y  # It may have no value just there.
+    if values is None:
+        raise UsageError("the model returns None: is its `return` missing?")
+    if (shape := np.shape(values)) not in (y.shape, (), (1,)):
         raise UsageError(f"the model gives values of shape {shape}, but ydata has {y.shape}")
 
     def independent(parameters: Floats) -> Any:
@@ -139,11 +151,15 @@ def _box(f: Callable[..., Any], bounds: Any, p0: Any) -> Floats:
     box = np.stack([np.broadcast_to(side, count) for side in sides], axis=1)
     for k, (lower, upper) in enumerate(box.tolist()):
         name = f"`{printable(names[k])}`" if names else f"parameter {k}"
+        if lower > upper:
+            raise BoxError(f"{name}: the lower bound {lower} is above {upper}. Give {advice}.")
         if not -np.inf < lower <= upper < np.inf:
             raise BoxError(
                 f"{name} has the bounds [{lower}, {upper}], but a global fit needs a finite range "
                 f"for it. Give {advice}; wide ones will do."
             )
+    if (box[:, 0] == box[:, 1]).all():  # as from a pair (lower, upper) for each of two parameters
+        raise BoxError(f"these bounds fix every parameter. curve_fit takes {advice}")
     return box
 
 
@@ -151,7 +167,8 @@ def _solver_options(given: dict[str, Any], data: Data) -> dict[str, Any]:
     if given.pop("loss", "linear") != "linear":
         raise UsageError('curve_fit has only the loss "linear"; give another to `minimize`')
     for name in given.keys() - _OPTIONS - _IGNORED:
-        raise UsageError(f"{name!r} is not an option of curve_fit or of the solver")
+        advice = "; a first guess is p0" * (name == "x0")
+        raise UsageError(f"{name!r} is not an option of curve_fit{advice}")
     size, spread = (np.sum(data.weighted(y) ** 2) for y in (data.y, data.y - data.y.mean()))
     tolerance = max(_ABSOLUTE_SHARE * (spread or size or 1.0), _ROUNDING**2 * size)
     defaults = {"abs_tol": float(tolerance), "time_limit": _SECONDS}
@@ -165,7 +182,7 @@ def _polish(result: OptimizeResult, x: Floats, residuals: Callable[[Floats], Any
             value = float(np.sum(residuals(x) ** 2))
     except (ArithmeticError, ValueError, AssertionError):
         return
-    if value <= result.fun * (1.0 + 1e-13):
+    if value <= result.fun * (1.0 + 1e-13) and value < np.inf:
         bound = min(result.bound, value)
         result.update(x=x, fun=value, bound=bound, gap=value - bound)
 

@@ -9,6 +9,8 @@ import numpy as np
 from ..runtime.rules import discontinuous, pairs
 from ..runtime.rules.registry import RULES
 from .graph import CONSTANT, LINEAR, Floats, ListBuilder, Node, Operations
+from .intervals import ENCLOSE, VARIABLE_POWER
+from .relaxing import DIV
 
 _CHOOSING = (discontinuous.select.code, pairs.maximum.code, pairs.minimum.code)
 
@@ -36,16 +38,35 @@ def _folded(builder: ListBuilder, node: Node, operands: list[int]) -> int | None
     return operands[-1] if node.code in _CHOOSING and operands[-1] == operands[-2] else None
 
 
+def _vanishing(source: Operations, box: Floats) -> set[int]:
+    """The quotients and powers of 0, as in `(t / k) ** n` for an observation at t = 0."""
+    graph, nodes = source.graph, source.nodes
+    found = np.flatnonzero(np.isin(graph.code, (DIV, VARIABLE_POWER)))
+    firsts = graph.operand[graph.start[found]]
+    if not ((graph.code[firsts] == CONSTANT) & (graph.parameter[firsts] == 0.0)).any():
+        return set()
+    bounds = np.empty((len(nodes), 2))
+    bounds[: len(box)] = box
+    ENCLOSE(graph, bounds, np.empty((0, 0, 2)))
+    return {
+        k
+        for k in found[~bounds[firsts].any(axis=1)].tolist()
+        if bounds[nodes[k].operands[1], 0] > 0.0
+    }
+
+
 def with_constants_folded(source: Operations, box: Floats) -> Operations:
     """Ranges would widen these values for rounding, and then miss a pole or a tie that is exact."""
     fixed = np.flatnonzero((box[:, 0] == box[:, 1]) & np.isfinite(box[:, 0])).tolist()
-    if not fixed and not np.isin(source.graph.code, _CHOOSING).any():
+    vanishing = _vanishing(source, box)
+    if not fixed and not vanishing and not np.isin(source.graph.code, _CHOOSING).any():
         return source
     builder, new = ListBuilder(source.variables), list(range(source.variables))
     for k in fixed:
         new[k] = builder.constant(float(box[k, 0]))
     for k in range(source.variables, len(source.nodes)):
         node = source.nodes[k]
-        folded = _folded(builder, node, [new[j] for j in node.operands])
+        operands = [new[j] for j in node.operands]
+        folded = builder.constant(0.0) if k in vanishing else _folded(builder, node, operands)
         new.append(builder.copy(source, k, new) if folded is None else folded)
     return builder.finish([new[k] for k in source.outputs])

@@ -93,6 +93,9 @@ def test_missing_data_are_named_or_omitted():
         ({"bounds": BOUNDS, "sigma": np.zeros(25)}, "sigma must be positive"),
         ({"bounds": BOUNDS, "sigma": [1, 2]}, "does not fit"),
         ({"bounds": BOUNDS, "timelimit": 1}, "'timelimit' is not an option"),
+        ({"bounds": (5, 1)}, "lower bound 5.0 is above 1.0"),
+        ({"bounds": (1, 1)}, "fix every parameter"),
+        ({"bounds": BOUNDS, "x0": [1, 1, 1]}, "a first guess is p0"),
         ({"bounds": BOUNDS, "loss": "huber"}, "only the loss"),
     ],
 )
@@ -114,3 +117,19 @@ def test_parameters_that_the_data_cannot_tell_apart_have_no_covariance():
     with pytest.warns(scipy.optimize.OptimizeWarning, match="could not be estimated"):
         popt, pcov = subtangent.curve_fit(lambda x, a, b: (a + b) * x, X, 3 * X, bounds=(0, 5))
     assert popt.sum() == pytest.approx(3) and np.isinf(pcov).all()
+
+
+def dose_response(dose, top, half, steepness, floor):
+    return floor + top / (1 + (dose / half) ** steepness)
+
+
+def test_an_observation_at_zero_under_a_power():
+    y = dose_response(X, 3, 2, 2.5, 1) + 0.01 * NOISE
+    bounds = [0, 0.01, 0.1, -5], [10, 20, 6, 5]
+    assert_as_scipy(dose_response, X, y, [3, 2, 2.5, 1], bounds)
+
+
+def test_with_no_time_a_local_fit_is_returned():
+    with pytest.warns(scipy.optimize.OptimizeWarning, match="not proved"):
+        popt, _ = subtangent.curve_fit(ringing, X, Y, bounds=([1, 0, 7], [3, 1, 8]), time_limit=0)
+    np.testing.assert_allclose(popt, [2, 0.3, 7.5], atol=0.05)
