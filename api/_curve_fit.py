@@ -15,6 +15,7 @@ from ._fit_data import Data, data_of
 from ._live import relax
 from ._messages import MESSAGES
 from ._minimize import minimize
+from ._problems import Bound
 from .operations.graph import Floats
 from .runtime.errors import BoxError, DomainError, UsageError, printable
 from .runtime.rules.floats import EPS
@@ -58,8 +59,7 @@ def curve_fit(
         return np.sum(residuals(parameters) ** 2)
 
     result = minimize(sum_of_squares, box, x0=p0, **options)
-    relaxed = relax(residuals, check=False)
-    evaluator = relaxed._engine.evaluator(((len(box),),), [None])[0]
+    evaluator = Bound(relax(residuals, check=False), ((len(box),),), {}, box).evaluator
 
     def linearised(parameters: Floats, wanted: bool = True) -> tuple[Floats, Floats] | None:
         try:

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ._relaxed import Relaxed
+from .backends.boxes import hull
 from .operations.evaluator import Evaluator
 from .operations.graph import CONSTANT, LINEAR, Floats, Operations
 from .operations.recording import record
@@ -53,7 +54,8 @@ class Explanation:
 
 
 def explain(f: Relaxed, box: Box, constants: list[object], output: int) -> Explanation:
-    operations, _ = record(f._engine.state().program, box.shapes, constants, every_place=True)
+    program = f._engine.state().program
+    operations = record(program, box.shapes, constants, hull(box), True, every_place=True)[0]
     if not 0 <= output < len(operations.outputs):
         raise UsageError(f"there is no output {output}: the function has {len(operations.outputs)}")
     evaluator = Evaluator(operations, f._engine.tight)

@@ -121,7 +121,7 @@ def _optimize(
             originals = None
         else:
             box = _problems.box_of(bounds, x0)
-            objective = _problems.bound(fun, args if isinstance(args, tuple) else (args,), len(box))
+            objective = _problems.bound(fun, args if isinstance(args, tuple) else (args,), box)
             problem, originals = _problems.problem_of(
                 objective, box, constraints, integrality, x0, maximizing
             )

@@ -22,14 +22,15 @@ from .transformer.loading.forwarding import plain_function
 
 
 class Bound:
-    """A relaxed function with its constants and the shapes of its variables."""
+    """A relaxed function with its constants, the shapes of its variables, and its list on a box."""
 
     def __init__(
-        self, relaxed: Relaxed, shapes: tuple[Shape, ...], constants: dict[str, Any]
+        self, relaxed: Relaxed, shapes: tuple[Shape, ...], constants: dict[str, Any], box: Floats
     ) -> None:
         self.relaxed, self.shapes = relaxed, shapes
         self.constants = relaxed._engine.constants(constants)
-        self.evaluator = relaxed._engine.evaluator(shapes, self.constants)[0]
+        limits = Box(box[:, 0], box[:, 0], box[:, 1], shapes)
+        self.evaluator = relaxed._engine.evaluator(limits, self.constants, eager=True)[0]
         self.operations = self.evaluator.operations
 
     def values(self, x: Floats) -> Floats:
@@ -52,15 +53,16 @@ class Originals(NamedTuple):
         return np.concatenate([self.objective.values(x) * (-1.0 if self.maximize else 1.0), *rows])
 
 
-def bound(function: Callable[..., Any], arguments: Any, size: int) -> Bound:
+def bound(function: Callable[..., Any], arguments: Any, box: Floats) -> Bound:
     """`function(x, *arguments)` for a vector x."""
+    size = len(box)
     if not callable(function):
         raise UsageError(f"expected a function, not a {type(function).__name__}")
     arguments = arguments if isinstance(arguments, tuple | list) else (arguments,)
     if isinstance(function, Relaxed):
         names = function._engine.layout.names
         if len(names) == size > 1 and not arguments:
-            return Bound(function, ((),) * size, {})
+            return Bound(function, ((),) * size, {}, box)
     plain = plain_function(function)
     signature = inspect.signature(plain, follow_wrapped=False)
     try:
@@ -70,12 +72,12 @@ def bound(function: Callable[..., Any], arguments: Any, size: int) -> Bound:
         raise UsageError(f"`{name}` cannot be called as fun(x, *args): {error}") from None
     first = next(iter(given))
     if signature.parameters[first].kind is inspect.Parameter.VAR_POSITIONAL:
-        return bound(lambda x: plain(x, *arguments), (), size)
+        return bound(lambda x: plain(x, *arguments), (), box)
     for name, parameter in signature.parameters.items():
         if parameter.kind is parameter.VAR_KEYWORD:
             given.pop(name, None)
     del given[first]
-    return Bound(relax(plain, [first]), ((size,),), given)
+    return Bound(relax(plain, [first]), ((size,),), given, box)
 
 
 def _pairs(low: Any, high: Any, count: int, what: str) -> Floats:
@@ -134,7 +136,9 @@ def _listed(constraints: Any) -> Iterable[Any]:
     return [constraints] if is_one else constraints
 
 
-def _rows(builder: ListBuilder, constraint: Any, name: str) -> tuple[list[int], Floats, Any]:
+def _rows(
+    builder: ListBuilder, constraint: Any, name: str, box: Floats
+) -> tuple[list[int], Floats, Any]:
     """A constraint's outputs, their ranges, and its matrix or its `Bound`."""
     size = builder.variables
     low: Any
@@ -164,7 +168,7 @@ def _rows(builder: ListBuilder, constraint: Any, name: str) -> tuple[list[int], 
             f"{name} must be a NonlinearConstraint, a LinearConstraint, or a dict with "
             '"fun" and a "type" of "eq" or "ineq"'
         )
-    given = bound(function, arguments, size)
+    given = bound(function, arguments, box)
     refuse_missing_data(given, name)
     rows = builder.include(given.operations)
     return rows, _pairs(low, high, len(rows), name), given
@@ -180,7 +184,7 @@ def problem_of(
     refuse_missing_data(objective, "the objective")
     originals = Originals(objective, [], maximize)
     for k, constraint in enumerate(_listed(constraints)):
-        rows, limits, original = _rows(builder, constraint, f"constraints[{k}]")
+        rows, limits, original = _rows(builder, constraint, f"constraints[{k}]", box)
         originals.constraints.append(original)
         outputs += rows
         ranges.append(limits)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._results import BatchResult, Result, Source, result_fields, result_of
-from .backends.boxes import per_variable, plain
+from .backends.boxes import everywhere, per_variable, plain
 from .backends.engine import Engine
 from .backends.shortcuts import Shortcuts
 from .runtime.errors import BoxError, UsageError
@@ -152,7 +152,7 @@ class Relaxed:
         engine = self._engine
         boxes = engine.layout.boxes(points, lowers, uppers)
         fixed = engine.constants(constants)
-        evaluator, shape = engine.evaluator(boxes.shapes, fixed)
+        evaluator, shape = engine.evaluator(boxes, fixed)
         adjoint = 2 * len(evaluator.graph.outputs) <= boxes.point.shape[1] + 1
         rows, failures = evaluator.relax(self._backend, adjoint, boxes[:3], self._threads)
         valid = np.ones(len(rows), bool) if failures is None else failures == -1
@@ -240,12 +240,15 @@ class Relaxed:
 
         box = self._engine.layout.box(point, 0.0, 0.0)
         at = np.nan_to_num(box.point)  # Only its shape has to be right.
-        evaluator, shape = self._listed(Box(at, at, at, box.shapes), constants)
+        fixed = self._engine.constants(constants)
+        evaluator, shape = self._engine.evaluator(everywhere(box.shapes), fixed)
+        if self._check:
+            self._engine.confirm_list(evaluator, Box(at, at, at, box.shapes), fixed)
         return OperationList(evaluator, shape, self._engine.layout.labels(box.shapes))
 
     def _listed(self, box: Box, constants: dict[str, Any]) -> tuple[Evaluator, Shape]:
         fixed = self._engine.constants(constants)
-        evaluator, shape = self._engine.evaluator(box.shapes, fixed)
+        evaluator, shape = self._engine.evaluator(box, fixed)
         if self._check:
             self._engine.confirm_list(evaluator, box, fixed)
         return evaluator, shape

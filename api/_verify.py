@@ -178,7 +178,7 @@ def verify(f: Callable[..., Any], lower: Point, upper: Point, /, **constants: An
 
     polynomials = []
     with contextlib.suppress(Error):  # The function may be too long for a list.
-        evaluator, shape = engine.evaluator(box.shapes, fixed)
+        evaluator, shape = engine.evaluator(box, fixed)
         polynomials = [
             polynomial_of(evaluator, "auto", engine.layout, box, shape, order) for order in _ORDERS
         ]

@@ -12,7 +12,7 @@ from typing import Any
 
 from ._generated import relaxed
 from ._relaxed import Relaxed
-from .runtime.cells import branches, conversions, operands, snapshots, typed
+from .runtime.cells import attempts, branches, conversions, loops, operands, snapshots, typed
 from .runtime.cells.conversions import cast, widen
 from .runtime.cells.helpers import (
     coefficient,
@@ -30,8 +30,10 @@ from .runtime.cells.helpers import (
     padded,
     row_mask,
     shared_namespace,
+    single,
     widen_if_new,
 )
+from .runtime.cells.loops import Trips
 from .runtime.cells.routines import keep_axis
 from .runtime.cells.snapshots import lazily, read_by, snapshot, undo
 from .runtime.cells.values import UNSET
@@ -54,16 +56,17 @@ from .runtime.registers.primitives import STEPS
 from .runtime.rules.floats import INF
 from .runtime.tapes import on_current_tape
 from .transformer.loading.dynamic import attribute, call, method
+from .transformer.loading.operators import accessed, overloaded
 
 globals().update({name: step.function for name, step in STEPS.items()}, zip=zip)
 #: The steps that work on cells directly. The tape reverses them.
 cells = types.ModuleType(f"{__name__}.cells")
 vars(cells).update(
-    {name: on_current_tape(step) for name, step in typed.STEPS.items()},
+    {name: on_current_tape(overloaded(name, step)) for name, step in typed.STEPS.items()},
     **{
         step.__name__: on_current_tape(step)
         for step in (attribute, call, branches.select, branches.select_shared, branches.truth)
-        + (snapshots.merge, snapshots.merge_shared)
+        + (snapshots.merge, snapshots.merge_shared, attempts.completed)
     },
 )
 if_, else_, if_any, end_if, reject, rejecting = (
@@ -71,7 +74,13 @@ if_, else_, if_any, end_if, reject, rejecting = (
     for function in (branches.if_, branches.else_, branches.if_any)
     + (branches.end_if, branches.reject, branches.rejecting)
 )
+try_, atomic, unchanged, numpy_raises, goes_on, refuse, assign_global = (
+    looking(on_current_tape(function))
+    for function in (attempts.try_, attempts.atomic, snapshots.unchanged, attempts.numpy_raises)
+    + (loops.goes_on, branches.refuse, snapshots.assign_global)
+)
 ask, constant = looking(conversions.ask), looking(conversions.constant)
+imaginary = looking(conversions.imaginary)
 can_be, example = looking(branches.can_be), looking(conversions.example)
 globals().update(
     {

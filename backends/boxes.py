@@ -208,3 +208,14 @@ def per_variable(flat: Floats, leading: Shape, shapes: Sequence[Shape]) -> Any:
 
 def plain(array: Floats) -> Any:
     return array if array.ndim else float(array)
+
+
+def hull(boxes: Box) -> Floats:
+    """A row (lower, upper) for each variable, of one box or around several."""
+    lower, upper = np.atleast_2d(boxes.lower, boxes.upper)
+    return np.stack([lower.min(axis=0, initial=np.inf), upper.max(axis=0, initial=-np.inf)], 1)
+
+
+def everywhere(shapes: tuple[Shape, ...]) -> Box:
+    size = sum(map(math.prod, shapes))
+    return Box(np.zeros(size), np.full(size, -np.inf), np.full(size, np.inf), shapes)

@@ -26,9 +26,9 @@ from ..runtime.errors import (
     printable,
 )
 from ..runtime.overflow import give_way
-from ..runtime.program import Box, Program, Sweeps, run
+from ..runtime.program import Box, Program, Way, run
 from ..runtime.tapes import Floats, OverBudget, Shape, Tape
-from .boxes import Layout, per_variable
+from .boxes import Layout, hull, per_variable
 from .check.comparing import BackendMismatch, Check, Checked, Run, signature
 from .check.points import box_points
 from .watch import Watch
@@ -148,11 +148,13 @@ class Engine:
         """The user's own function at the box's point, as a flat list."""
         variables = per_variable(box.point.copy(), (), box.shapes)
         given = dict(zip(self.parameters, constants))
+        has_try = () in box.shapes and self._program.has_try()
         for name, value in zip(
             self.layout.names, [variables] if len(box.shapes) == 1 else variables
         ):
             # NumPy's float keeps its precision beside a float32, and gives NaN and no complex.
-            given[name] = np.float64(value) if type(value) is float else value
+            # A `try` counts on Python's, which raises.
+            given[name] = np.float64(value) if type(value) is float and not has_try else value
         positional: list[Any] = []
         keywords: dict[str, Any] = {}
         for name, parameter in self.parameters.items():
@@ -201,18 +203,23 @@ class Engine:
             raise UsageError(f"{name!r} is {what}")
         return values
 
-    def evaluator(self, shapes: tuple[Shape, ...], constants: list[Any]) -> tuple[Evaluator, Shape]:
-        """The operation list at these shapes and constants, and the outputs' shape."""
+    def evaluator(
+        self, box: Box, constants: list[Any], eager: bool = False
+    ) -> tuple[Evaluator, Shape]:
+        """An operation list that holds on this box or these boxes, and the outputs' shape.
+
+        `eager` asks for one that is used on this box alone, and may be the simpler for it.
+        """
         from ..operations.evaluator import Evaluator
         from ..operations.recording import record
 
         state = self.state()
-        key = shapes, self._fingerprint(state, constants)
+        key = box.shapes, self._fingerprint(state, constants), eager and state.program.may_catch()
         for known, evaluator, shape in state.recordings:
-            if known == key:
+            if known == key and (evaluator.box is None or _holds(evaluator.box, box)):
                 return evaluator, shape
-        operations, shape = record(state.program, shapes, constants)
-        entry = key, Evaluator(operations, self.tight), shape
+        operations, shape, limits = record(state.program, box.shapes, constants, hull(box), eager)
+        entry = key, Evaluator(operations, self.tight, limits), shape
         state.recordings = [entry, *state.recordings[: _KEPT_RECORDINGS - 1]]
         return entry[1], shape
 
@@ -251,12 +258,13 @@ class Engine:
     ) -> Rows:
         """Run the mode "adjoint", "forward" or "gradient"."""
         if backend == "operations" or (self.tight and mode != "gradient"):
-            evaluator, shape = self.evaluator(box.shapes, constants)
+            evaluator, shape = self.evaluator(box, constants)
             rows = self._on_list(evaluator, backend, mode, box)
             if check and self.check.is_due(self._state.checked.get(evaluator), box):
                 run = functools.partial(self._on_list, evaluator, backend, mode)
                 self._confirm(self._state, evaluator, run, box, constants)
-            if backend != "python" and evaluator.is_compiled and self._is_usual(box, constants):
+            serves_all = evaluator.box is None and self._is_usual(box, constants)
+            if backend != "python" and evaluator.is_compiled and serves_all:
                 shortcut = Shortcut(evaluator.prepared, (mode == "adjoint",), shape, evaluator)
                 self._state.offer(backend, mode, shortcut)
             return rows, shape
@@ -349,7 +357,7 @@ class Engine:
         if ranks in program.needing_cells:
             program.needing_cells.setdefault(("compiled", ranks), "as in Python")
         run = functools.partial(self._compiled_sweeps, state, mode, box, constants)
-        rows = program.attempt(("compiled", ranks), run)
+        rows = program.on_both_arms(("compiled", ranks), run)
         if isinstance(rows, Exception):
             self._python(state, mode, box, constants)  # raises the user's own error, if it is one
             reason = type(rows).__doc__ if isinstance(rows, Unfaithful) else rows
@@ -360,13 +368,13 @@ class Engine:
         return rows
 
     def _compiled_sweeps(
-        self, state: State, mode: str, box: Box, constants: list[Any], sweeps: Sweeps
+        self, state: State, mode: str, box: Box, constants: list[Any], way: Way
     ) -> Rows | Exception | None:
         """The rows; or what the code has raised; or None if the box is not valid."""
         from .compiled.entry import Compiled
         from .compiled.sources import plain_constant
 
-        program, ranks = state.program, tuple(map(len, box.shapes))
+        program, ranks, sweeps = state.program, tuple(map(len, box.shapes)), way.sweeps
         given = tuple(
             plain_constant(value, name)
             for name, value in zip(program.parameters, constants)
@@ -452,6 +460,10 @@ def _around(box: Box) -> list[Floats]:
         reach = 2.0 * np.abs(box.point) + 1.0
         box = box._replace(lower=box.point - reach, upper=box.point + reach)
     return box_points(box, 5, 0)[1:]
+
+
+def _holds(limits: Floats, boxes: Box) -> bool:
+    return bool(((limits[:, 0] <= boxes.lower) & (boxes.upper <= limits[:, 1])).all())
 
 
 def _widest(boxes: Box) -> Box:

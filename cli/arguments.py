@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 import typer
 
+from ..backends.boxes import everywhere
 from ..runtime.errors import Error, UsageError
 
 if TYPE_CHECKING:
@@ -184,7 +185,7 @@ def request(
 def _needs_a_vector(f: Relaxed, constants: list[Any]) -> bool:
     """One bound can mean a number, or a vector of one entry. Only the function can tell."""
     try:
-        f._engine.evaluator(((),), constants)
+        f._engine.evaluator(everywhere(((),)), constants)
     except Error:
         return False
     except (TypeError, IndexError, AttributeError, ValueError):

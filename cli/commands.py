@@ -82,6 +82,8 @@ def generate(
         current = bool(done) and _files.is_current(output, generated.source)
     for name, error in generated.refused.items():
         complain(f"error: cannot relax `{name}`:\n{error}")
+    for name, error in generated.deferred.items():
+        complain(f"warning: `{name}` is refused if a box or a constant leads here:\n{error}")
     if json:
         refused = {name: str(error) for name, error in generated.refused.items()}
         print_json(
@@ -268,8 +270,8 @@ def solve(
             raise UsageError("a Python model needs --lower and --upper")
         else:
             given = request(target, lower, upper, None, size, constants, wrt, None, not no_check)
-            objective = _problems.Bound(given.f, given.box.shapes, given.constants)
             box = _problems.box_of(list(zip(given.box.lower, given.box.upper)), None)
+            objective = _problems.Bound(given.f, given.box.shapes, given.constants, box)
             problem, originals = _problems.problem_of(objective, box, (), None, None, maximize)
         result = _minimize.solve_problem(
             problem,

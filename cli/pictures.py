@@ -43,7 +43,7 @@ def _layers(given: Request, points: Floats, component: int) -> dict[str, Any]:
     rows = engine.evaluate("auto", "adjoint", box, fixed, f._check)[0]
     if component >= len(rows):
         raise UsageError(f"there is no output {component}: the function has {len(rows)}")
-    evaluator, at = engine.evaluator(box.shapes, fixed)[0], rows[component]
+    evaluator, at = engine.evaluator(box, fixed)[0], rows[component]
     lower, upper = (np.tile(side, (len(points), 1)) for side in (box.lower, box.upper))
     relaxed = evaluator.relax("auto", True, (points, lower, upper))[0][:, component]
 

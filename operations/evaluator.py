@@ -37,7 +37,11 @@ _MOST_TERMS, _PLANNING, _EFFORT = 5000, 1_500_000, 400
 class Evaluator:
     """Each call has a workspace of its own, so threads can share an evaluator."""
 
-    def __init__(self, operations: Operations, tight: bool = False) -> None:
+    def __init__(
+        self, operations: Operations, tight: bool = False, box: Floats | None = None
+    ) -> None:
+        #: the box that the list holds on, unless it holds on all
+        self.box = box
         self.operations, self.graph, self.is_tight = operations, operations.graph, tight
         self.size = len(self.graph.code) + len(self.graph.operand) // 4
         #: By their lanes, workspaces that no call is using. New pages cost more than a sweep.

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..runtime.errors import Place
-from ..runtime.rules import arithmetic, curves, discontinuous, user
+from ..runtime.rules import arithmetic, curves, discontinuous, piecewise, user
 from ..runtime.rules.registry import RULES
 from ..runtime.tapes import OnNan
 
@@ -78,6 +78,8 @@ class Node(NamedTuple):
 
     @property
     def jumps(self) -> bool:
+        if self.code == piecewise.interpolant.code:
+            return piecewise.has_jumps(self.parameter)
         return self.code >= 0 and RULES[self.code].family == "step"
 
     @property

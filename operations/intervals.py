@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ..runtime.markers import portable, portable_inline
-from ..runtime.rules import arithmetic, curves, discontinuous, pairs, user
+from ..runtime.rules import arithmetic, curves, discontinuous, pairs, piecewise, user
 from ..runtime.rules.arithmetic import product_range, quotient, scaled
 from ..runtime.rules.envelopes import LARGEST_PHASE, TURN, Shape, wave_jet
 from ..runtime.rules.floats import HUGE, INF, floor, larger, smaller
@@ -25,6 +25,7 @@ SELECT, MEET = discontinuous.select.code, arithmetic.meet.code
 JOINT_MUL, JOINT_DIV = arithmetic.joint_mul.code, arithmetic.joint_div.code
 VARIABLE_POWER = pairs.variable_power.code
 ABSOLUTE, RELU, DECLARED = curves.absolute.code, curves.relu.code, user.elemental.code
+INTERPOLANT = piecewise.interpolant.code
 STAIRS = tuple(rule.code for rule in RULES if rule.family == "step" and rule.arity == 1)
 PROMISES = (discontinuous.at_least.code, discontinuous.at_most.code)
 #: Beyond this, a derivative may underflow, or its formula overflow on the way to a small result.
@@ -93,6 +94,8 @@ def image(code: int, x: Interval, y: Interval, z: Interval, p: float) -> Interva
         return _wave_range(x, _SINE if code == SIN else _COSINE)
     if code == UNIVARIATE:
         return x
+    if code == INTERPOLANT:
+        return piecewise.value_range(p, x)
     value = relax(code, loose(x), loose(y), loose(z), p)[0]
     return value[0], value[1]
 
@@ -108,6 +111,8 @@ def derivative_ranges(code: int, x: Interval, p: float) -> tuple[Interval, Inter
     if code in STAIRS:
         flat = unary_jet(code, x[0], p)[0] == unary_jet(code, x[1], p)[0]
         return (NONE, NONE) if flat else ((0.0, INF), ALL)
+    if code == INTERPOLANT:
+        return piecewise.slope_ranges(p, x)
     form = Shape(*shape(code, x[0], x[1], p))
     if form.low > form.high or is_vast(x):
         return ALL, ALL

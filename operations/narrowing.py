@@ -18,10 +18,12 @@ from ..runtime.rules import arithmetic, pairs
 from ..runtime.rules.arithmetic import scaled
 from ..runtime.rules.envelopes import Shape
 from ..runtime.rules.floats import EPS, INF, TINY, floor, larger, smaller
+from ..runtime.rules.piecewise import first_within
 from .dispatch import shape, unary_jet
 from .graph import LINEAR, NO_GUARD, Floats, Graph, Ints
 from .intervals import (
     ABSOLUTE,
+    INTERPOLANT,
     JOINT_DIV,
     JOINT_MUL,
     MEET,
@@ -143,6 +145,9 @@ def _preimage(code: int, x: Interval, target: Interval, p: float) -> Interval:
             far = math.sqrt(far) * (2.0 if far < 1e-300 else 1.0)
         near *= 1.0 - _SLACK
         return _widened((near if x[0] > -near else -far, -near if x[1] < near else far))
+    if code == INTERPOLANT:
+        left, right = first_within(p, x, target, True), first_within(p, x, target, False)
+        return (left, right) if left == left and right == right else (INF, -INF)
     if code in (SIN, COS):
         slope = derivative_ranges(code, x, p)[0]
         if slope[0] < 0.0 < slope[1]:

@@ -6,7 +6,7 @@ import functools
 import math
 import sys
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from ..runtime import scalars
 from ..runtime.cells.values import Value, number
@@ -17,8 +17,9 @@ from ..runtime.program import Program, trace
 from ..runtime.rules import discontinuous, pairs
 from ..runtime.rules.planes import EVERYTHING
 from ..runtime.rules.registry import Rule
-from ..runtime.tapes import SOMETIMES, Floats, OnNan, OverBudget, Shape, Tape
+from ..runtime.tapes import Floats, OnNan, OverBudget, Shape, Tape
 from .graph import NO_GUARD, ListBuilder, Operations
+from .ranges import Ranges
 from .simplifying import with_long_sums
 
 MAX_OPERATIONS = 1_000_000
@@ -28,7 +29,10 @@ Recording = TypeVar("Recording", bound="Recorder")
 class Recorder(Tape):
     """A tape on which a value is the index of a node."""
 
-    def __init__(self, variables: int, every_place: bool) -> None:
+    def __init__(
+        self, variables: int, every_place: bool, box: Floats | None = None, eager: bool = False
+    ) -> None:
+        """The box decides conditions if the sweeps follow it, or with `eager` wherever it can."""
         super().__init__(MAX_OPERATIONS)
         self.count(variables)
         self.builder = ListBuilder(variables)
@@ -37,6 +41,9 @@ class Recorder(Tape):
         self.quoted = functools.cache(quoted_place)
         #: for the first nodes, whether they come from an operation that can give NaN
         self._may_be_nan: list[bool] = []
+        self._ranges, self._eager = None if box is None else Ranges(self.builder, box), eager
+        #: whether the list holds only on the box
+        self.used_box = False
 
     def node(self, x: Any) -> int:
         return x.link if type(x) is Value else self.builder.constant(number(x))
@@ -81,7 +88,16 @@ class Recorder(Tape):
     def _negated(self, condition: int) -> int:
         return self.builder.linear([(self.builder.constant(1.0), 1.0), (condition, -1.0)])
 
-    def enter(self, conditions: Sequence[Any], holds: bool) -> None:
+    def decided(self, condition: Any) -> Any:
+        if type(condition) is not Value:
+            return bool(condition)
+        ranges = self._ranges if self._eager or self.follows_box else None
+        if (truth := ranges.truth(condition.link) if ranges else None) is None:
+            return condition
+        self.used_box = True
+        return truth
+
+    def enter(self, conditions: Sequence[Any], holds: bool, runs_anyway: bool = False) -> None:
         guard = self.guards[-1]
         for condition in conditions:
             if type(condition) is Value or bool(condition) != holds:
@@ -97,11 +113,11 @@ class Recorder(Tape):
                     else self.builder.rule(pairs.minimum.code, [guard, node])
                 )
         self.guards.append(guard)
-        self.arms.append(SOMETIMES)
+        super().enter(conditions, holds, runs_anyway)
 
     def leave(self) -> None:
         self.guards.pop()
-        self.arms.pop()
+        super().leave()
 
     def reject(self, rule: Rule) -> None:
         if self.guards[-1] == NO_GUARD:
@@ -114,15 +130,32 @@ def _started(recorder: Recording) -> tuple[Recording, list[Value]]:
     return recorder, [Value(EVERYTHING, k) for k in range(recorder.builder.variables)]
 
 
+class Recorded(NamedTuple):
+    operations: Operations
+    #: that of the outputs
+    shape: Shape
+    #: the box that the list holds on, unless it holds on all
+    box: Floats | None
+
+
 @without_collection()
 def record(
-    program: Program, shapes: Sequence[Shape], constants: Sequence[Any], every_place: bool = False
-) -> tuple[Operations, Shape]:
-    """The list of a program at these shapes and constants, and the shape of its outputs."""
+    program: Program,
+    shapes: Sequence[Shape],
+    constants: Sequence[Any],
+    box: Floats | None = None,
+    eager: bool = False,
+    every_place: bool = False,
+) -> Recorded:
+    """The list of a program at these shapes and constants. `box` has a row for each variable.
+
+    It is for that box alone if only the box can decide a loop or rule out an arm. With `eager`
+    it may be so wherever that makes it simpler.
+    """
     size = sum(map(math.prod, shapes))
     try:
         recorder, outputs, shape = trace(
-            program, lambda: _started(Recorder(size, every_place)), shapes, constants
+            program, lambda: _started(Recorder(size, every_place, box, eager)), shapes, constants
         )
     except OverBudget:
         raise BackendError(
@@ -131,12 +164,13 @@ def record(
             "classic rules."
         ) from None
     recorded = recorder.builder.finish([recorder.node(output) for output in outputs])
-    return (recorded if every_place else with_long_sums(recorded)), shape
+    recorded = recorded if every_place else with_long_sums(recorded)
+    return Recorded(recorded, shape, box if recorder.used_box else None)
 
 
 class _ConditionRecorder(Recorder):
-    def __init__(self, variables: int, budget: int) -> None:
-        super().__init__(variables, False)
+    def __init__(self, box: Floats, budget: int) -> None:
+        super().__init__(len(box), False, box)
         self.budget = budget
         self.conditions: dict[int, None] = {}
 
@@ -149,20 +183,19 @@ class _ConditionRecorder(Recorder):
                 self.apply(discontinuous.heaviside, [scalars.sub(self, *operands)], 0.0)
         return result
 
-    def enter(self, conditions: Sequence[Any], holds: bool) -> None:
-        super().enter(conditions, holds)
+    def enter(self, conditions: Sequence[Any], holds: bool, runs_anyway: bool = False) -> None:
+        super().enter(conditions, holds, runs_anyway)
         if len(conditions) == 1 and self.guards[-1] != NO_GUARD:
             self.conditions[self.guards[-1]] = None
 
 
 def conditions(
-    program: Program, shapes: Sequence[Shape], constants: Sequence[Any], budget: int
+    program: Program, shapes: Sequence[Shape], constants: Sequence[Any], box: Floats, budget: int
 ) -> Operations:
     """A list whose outputs are the program's comparisons, and whether each arm is taken."""
-    size = sum(map(math.prod, shapes))
     try:
         recorder = trace(
-            program, lambda: _started(_ConditionRecorder(size, budget)), shapes, constants
+            program, lambda: _started(_ConditionRecorder(box, budget)), shapes, constants
         )[0]
     except OverBudget:
         raise BackendError("the function is too large to search its arms") from None

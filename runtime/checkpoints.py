@@ -69,7 +69,8 @@ def checkpointed(
 ) -> Any:
     """`sweep(segment, *state, *captured)`, with a pullback that runs it again."""
     tape = current()
-    if not isinstance(tape, AdjointTape):
+    # A later run would not know the `try` or the path that it lies in.
+    if not isinstance(tape, AdjointTape) or tape.handlers or tape.path_finder:
         return sweep(segment, *state, *captured)
     start, saved = tape.mark(), frozen(state)
     result = sweep(segment, *state, *captured)[0]

@@ -48,8 +48,15 @@ class UnsupportedCode(Error):
         super().__init__(reason)
         self._reason, self._advice, self._place = reason, advice, place
         self._others: list[UnsupportedCode] = []
-        #: whether the cause lies inside the library function that is called at its place
-        self._is_inside = False
+        #: the refusal inside the library function that is called at its place, if that is the cause
+        self._first_cause: UnsupportedCode | None = None
+
+    def _at_call(self, callee: str, place: Place, is_ours: bool = False) -> UnsupportedCode:
+        """The same, at the user's call of the function that it lies in."""
+        advice = self._advice if is_ours else f"That is at {self._place}. {self._advice}"
+        error = UnsupportedCode(f"`{callee}` cannot be relaxed: {self._reason}", advice, place)
+        error._first_cause = self
+        return error
 
     def __str__(self) -> str:
         text = self._reason
@@ -64,6 +71,10 @@ class UnsupportedCode(Error):
 
 class MismatchError(UnsupportedCode):
     """Our reading of a function differs from the function. The message gives a point and values."""
+
+
+class NeedsBox(UnsupportedCode):
+    """Private: cells would not mend this, but it may help to skip what the box rules out."""
 
 
 class DomainError(Error, ValueError):

@@ -20,7 +20,8 @@ _LATER_LINE = re.compile(r"  # line (\d+)$")
 
 #: The lines of each generated module that is in use, by the file name in its code objects.
 GENERATED: dict[str, list[str]] = {}
-
+#: For each of them, the names of the quoted files that belong to installed packages.
+INSTALLED: dict[str, set[str]] = {}
 
 #: The ids of the code of all sweeps.
 SWEEP_CODE: set[int] = set()
@@ -92,3 +93,17 @@ def place_in(traceback: types.TracebackType | None) -> Place | None:
         place = quoted_place(file, traceback.tb_lineno) or place
         traceback = traceback.tb_next
     return place
+
+
+def users_call_in(traceback: types.TracebackType | None) -> tuple[str, Place] | None:
+    """If a traceback ends in an installed package: the callee, and the user's line."""
+    own, callee = None, ""
+    while traceback:
+        code = traceback.tb_frame.f_code
+        if place := quoted_place(code.co_filename, traceback.tb_lineno):
+            if place.file not in INSTALLED.get(code.co_filename, ()):
+                own, callee = place, ""
+            elif not callee:
+                callee = re.sub(r"(_\d+)?_(forward|adjoint)$", "", code.co_name)
+        traceback = traceback.tb_next
+    return (callee, own) if own and callee else None

@@ -13,11 +13,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from .cells.attempts import oversee
 from .cells.branches import check_watched
 from .cells.snapshots import Unsettled, tidy
-from .cells.values import DOUBLE, FLOATS, Value, ValueArray, outputs_of, raised
-from .errors import DomainError, Error, NeedsCells, UnsupportedCode
-from .places import is_sweep, place_in
+from .cells.values import DOUBLE, FLOATS, NoValue, Value, ValueArray, outputs_of, raised
+from .errors import DomainError, Error, NeedsBox, NeedsCells, UnsupportedCode
+from .paths import NoPaths, along_each_path
+from .places import is_sweep, place_in, users_call_in
 from .registers import memory
 from .registers.derivatives import ZERO, Tangent, Zero, summed
 from .registers.helpers import zeros_like
@@ -40,7 +42,7 @@ Result = TypeVar("Result")
 _NOT_OF_REGISTERS = NameError, ZeroDivisionError, AssertionError, ImportError
 _CONDITIONS = frozenset(
     "call equal greater greater_equal less less_equal not_equal sign heaviside truth "
-    "max min maximum minimum fmax fmin amax amin clip".split()
+    "try_ contains max min maximum minimum fmax fmin amax amin clip".split()
 )
 
 
@@ -64,9 +66,19 @@ class Sweeps:
         return [function.__code__ for function in found]
 
 
+class Way(NamedTuple):
+    """How one attempt runs the function."""
+
+    sweeps: Sweeps
+    follows_box: bool = False
+    by_paths: bool = False
+
+
 class Program:
     """Sweeps take some things for granted, such as that `+=` acts on a number. Where a run finds
     otherwise, or fails as registers may, the function is transformed with all its values in cells.
+
+    If that fails too, the arms that the box rules out are skipped. Last come the `paths`.
     """
 
     def __init__(
@@ -81,14 +93,34 @@ class Program:
         self.sweeps, self.on_cells = sweeps, on_cells
         #: the kinds of run that have needed cells, each with what showed that
         self.needing_cells: dict[Hashable, str] = {}
+        #: the kinds of run that could not take both arms of every branch
+        self.needing_box: set[Hashable] = set()
 
-    def attempt(self, kind: Hashable, run: Callable[[Sweeps], Result]) -> Result:
+    def attempt(self, kind: Hashable, run: Callable[[Way], Result]) -> Result:
+        if kind not in self.needing_box:
+            try:
+                return self.on_both_arms(kind, run)
+            except UnsupportedCode:
+                if not self.has_conditions():
+                    raise
+        sweeps = self.on_cells()
+        try:
+            result = _run_to_fixpoint(run, Way(sweeps, True))
+        except UnsupportedCode as refusal:
+            try:
+                result = _run_to_fixpoint(run, Way(sweeps, True, True))
+            except (NoPaths, Unsettled):
+                raise refusal from None
+        self.needing_box.add(kind)
+        return result
+
+    def on_both_arms(self, kind: Hashable, run: Callable[[Way], Result]) -> Result:
         if kind in self.needing_cells:
-            return _run_to_fixpoint(run, self.on_cells())
+            return _run_to_fixpoint(run, Way(self.on_cells()))
         sweeps = self.sweeps()
         try:
-            return _run_to_fixpoint(run, sweeps)
-        except (DomainError, OverBudget, MemoryError, *_NOT_OF_REGISTERS):
+            return _run_to_fixpoint(run, Way(sweeps))
+        except (DomainError, OverBudget, MemoryError, NeedsBox, *_NOT_OF_REGISTERS):
             raise
         except (Exception, NeedsCells) as error:
             failure = error
@@ -98,7 +130,7 @@ class Program:
             if not isinstance(failure, Error):
                 raise
             raise failure from None
-        result = _run_to_fixpoint(run, sweeps)
+        result = _run_to_fixpoint(run, Way(sweeps))
         self.needing_cells[kind] = f"{failure!r} at {place_in(failure.__traceback__)}"
         return result
 
@@ -110,14 +142,24 @@ class Program:
 
     def has_conditions(self) -> bool:
         """Whether it may compare values that depend on variables."""
-        return any(not _CONDITIONS.isdisjoint(code.co_names) for code in self.sweeps().codes())
+        return self._names_any(_CONDITIONS)
+
+    def may_catch(self) -> bool:
+        """Whether it may run a `try` on variables."""
+        return self._names_any(frozenset(["try_", "call"]))
+
+    def has_try(self) -> bool:
+        return self._names_any(frozenset(["try_"]))
+
+    def _names_any(self, steps: frozenset[str]) -> bool:
+        return any(not steps.isdisjoint(code.co_names) for code in self.sweeps().codes())
 
 
-def _run_to_fixpoint(run: Callable[[Sweeps], Result], sweeps: Sweeps) -> Result:
+def _run_to_fixpoint(run: Callable[[Way], Result], way: Way) -> Result:
     """Run once more if the arms have filled caches."""
     with contextlib.suppress(Unsettled):
-        return run(sweeps)
-    return run(sweeps)
+        return run(way)
+    return run(way)
 
 
 class Box(NamedTuple):
@@ -138,17 +180,21 @@ class Evaluation(NamedTuple):
 
 
 @contextlib.contextmanager
-def _running(tape: Tape, sweeps: Sweeps) -> Iterator[None]:
+def _running(tape: Tape, way: Way) -> Iterator[None]:
     """Make the tape the current one, and give errors the user's file and line."""
-    token, tape.uses_registers = CURRENT.set(tape), sweeps.uses_registers
+    token, tape.uses_registers = CURRENT.set(tape), way.sweeps.uses_registers
+    tape.follows_box, tape.overseer = way.follows_box, oversee if way.follows_box else None
+    tape.numpy_raises = "raise" in np.geterr().values()
     try:
         with np.errstate(all="ignore"):
             yield
     except (DomainError, UnsupportedCode) as error:
         error._place = error._place or place_in(error.__traceback__)
+        if isinstance(error, UnsupportedCode) and (call := users_call_in(error.__traceback__)):
+            vars(error).update(vars(error._at_call(*call)), _first_cause=None)
         raise
     except RecursionError as error:
-        raise UnsupportedCode(
+        raise NeedsBox(
             "this recursion is too deep, or ends only by a test on a variable",
             "Recurse to a constant depth, or use a loop.",
             place_in(error.__traceback__),
@@ -167,6 +213,7 @@ def _running(tape: Tape, sweeps: Sweeps) -> Iterator[None]:
 
 def _call(
     program: Program,
+    way: Way,
     function: Callable[..., Any],
     tape: Tape,
     variables: dict[str, list[Any]],
@@ -174,14 +221,30 @@ def _call(
 ) -> tuple[Any, Any]:
     """Call a sweep. `variables` has the arguments for each, and `constants` those for the rest."""
     given = (variables.get(name, [value]) for name, value in zip(program.parameters, constants))
-    tape.outer, raised.refusal = [function, constants], None
+    arguments, tape.outer = list(itertools.chain(*given)), [function, constants]
+    if not way.by_paths:
+        return _called(function, tape, arguments)
+
+    def run() -> Any:
+        own = [x.copy() if type(x) is ValueArray else x for x in arguments]  # It may change them.
+        return _called(function, tape, own)[0]
+
+    # All values are in cells, so the tape has the derivatives.
+    return along_each_path(tape, run), ZERO if function is way.sweeps.forward else lambda bar: None
+
+
+def _called(function: Callable[..., Any], tape: Tape, arguments: list[Any]) -> tuple[Any, Any]:
+    raised.refusal = None
     try:
-        result: tuple[Any, Any] = function(*itertools.chain(*given))
+        result: tuple[Any, Any] = function(*arguments)
     except Exception as error:
-        if isinstance(error, Error | RecursionError | MemoryError | OverBudget):
+        if isinstance(error, Error | RecursionError | MemoryError | OverBudget | NoPaths):
             raise
         if raised.refusal or all(arm == ALWAYS for arm in tape.arms):
             raise raised.refusal or error from None
+        if type(error) is TypeError and "NoneType" in str(error):
+            reason = "None is used as a number"
+            raise NoValue(reason, "Give it a value.", place_in(error.__traceback__)) from error
         raise UnsupportedCode(
             f"an arm of a branch on a variable raises {error!r:.200}, and both arms have to run",
             "Rule the arm out by a test on constants, or end it with `raise`.",
@@ -215,8 +278,8 @@ def trace(
     Returns the tape, the outputs and their shape.
     """
 
-    def run(sweeps: Sweeps) -> tuple[Result, list[Any], Shape]:
-        own, inputs = start()
+    def run(way: Way) -> tuple[Result, list[Any], Shape]:
+        (own, inputs), sweeps = start(), way.sweeps
         tape: Any = own
         flat, variables = np.empty(len(inputs), object), {}
         flat[:], tape.inputs = inputs, {cell.identity for cell in inputs}
@@ -225,8 +288,8 @@ def trace(
                 cell.types = DOUBLE if part.shape else FLOATS
             cells = part.view(ValueArray) if part.shape else part.item()
             variables[name] = [cells] if name in sweeps.cells else [Traced(cells), ZERO]
-        with _running(tape, sweeps):
-            result = _call(program, sweeps.forward, tape, variables, constants)[0]
+        with _running(tape, way):
+            result = _call(program, way, sweeps.forward, tape, variables, constants)[0]
             is_tuple = type(result) is tuple
             return own, *outputs_of(tuple(map(as_cells, result)) if is_tuple else as_cells(result))
 
@@ -252,8 +315,9 @@ def _in_cells(result: Any) -> tuple[list[Any], Shape, list[memory.Slot | None]]:
 
 
 def _forward(
-    program: Program, sweeps: Sweeps, tape: Tape, box: Box, constants: Sequence[Any]
+    program: Program, way: Way, tape: Tape, box: Box, constants: Sequence[Any]
 ) -> tuple[list[Any], Floats, Shape]:
+    sweeps = way.sweeps
     size, variables, registers = len(box.point), {}, _registers(tape, box)
     seeds = np.broadcast_to(np.eye(size)[..., None], (size, size, 2))
     for name, x, seed in zip(program.variables, registers, _parts(seeds, box.shapes)):
@@ -262,7 +326,7 @@ def _forward(
             cells, slot = memory.store(x)
             memory.set_dot(slot, Tangent(seed))
             variables[name] = [cells]
-    result, dot = _call(program, sweeps.forward, tape, variables, constants)
+    result, dot = _call(program, way, sweeps.forward, tape, variables, constants)
     outputs, shape, slots = _in_cells(result)
     for slot, own in zip(slots, dot if type(dot) is tuple else [dot]):
         memory.set_dot(slot, own)
@@ -274,12 +338,13 @@ def _forward(
 
 
 def _adjoint(
-    program: Program, sweeps: Sweeps, tape: AdjointTape, box: Box, constants: Sequence[Any]
+    program: Program, way: Way, tape: AdjointTape, box: Box, constants: Sequence[Any]
 ) -> tuple[list[Any], Floats, Shape]:
+    sweeps = way.sweeps
     registers = dict(zip(program.variables, _registers(tape, box)))
     stored = {name: memory.store(registers[name]) for name in sweeps.cells}
     variables = {name: [stored[name][0] if name in stored else x] for name, x in registers.items()}
-    result, pullback = _call(program, sweeps.adjoint, tape, variables, constants)
+    result, pullback = _call(program, way, sweeps.adjoint, tape, variables, constants)
     outputs, shape, slots = _in_cells(result)
     ordered = [name for name in program.parameters if name in registers and name not in stored]
     returned = [name for name in ordered if name not in sweeps.indexed]
@@ -307,11 +372,11 @@ def run(
 ) -> tuple[Evaluation, Tape]:
     """Evaluate in the mode "forward", "adjoint" or "gradient"."""
 
-    def run_sweeps(sweeps: Sweeps) -> tuple[Evaluation, Tape]:
+    def run_sweeps(way: Way) -> tuple[Evaluation, Tape]:
         tape = TangentTape(budget) if mode == "forward" else AdjointTape(budget, mode != "adjoint")
         differentiate: Any = _forward if mode == "forward" else _adjoint
-        with _running(tape, sweeps):
-            outputs, subgradients, shape = differentiate(program, sweeps, tape, box, constants)
+        with _running(tape, way):
+            outputs, subgradients, shape = differentiate(program, way, tape, box, constants)
         values = np.array([relaxation_of(output) for output in outputs]).reshape(-1, 4)
         return Evaluation(values, subgradients, shape), tape
 

@@ -6,12 +6,12 @@ Every backend runs this same code, so they all choose alike.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from .cells.values import is_constant, number, same
 from .markers import inlined, outlined
-from .rules import arithmetic, curves, discontinuous, pairs, user
+from .rules import arithmetic, curves, discontinuous, pairs, piecewise, user
 from .rules.floats import HUGE, INF
 from .rules.registry import RULES, Rule
 
@@ -21,14 +21,18 @@ Scalar = Callable[..., Any]
 APPLIERS: list[tuple[Scalar, Rule]] = []
 
 
+def applied(tape: Any, rule: Rule, operands: Sequence[Any], parameter: float) -> Any:
+    if all(map(is_constant, operands)):
+        return rule.jet(*map(number, operands), parameter)[0]
+    return tape.apply(rule, operands, parameter)
+
+
 @functools.cache
 def applier(rule: Rule) -> Scalar:
     """The function (tape, operands, parameter) that applies a rule."""
 
     def apply(tape: Any, operands: tuple[Any, ...], parameter: float) -> Any:
-        if all(map(is_constant, operands)):
-            return rule.jet(*map(number, operands), parameter)[0]
-        return tape.apply(rule, operands, parameter)
+        return (tape.overseer or applied)(tape, rule, operands, parameter)
 
     APPLIERS.append((apply, rule))
     return apply
@@ -157,6 +161,7 @@ maximum, minimum = idempotent(pairs.maximum), idempotent(pairs.minimum)
 logaddexp, lmtd, meet = binary(pairs.logaddexp), binary(pairs.lmtd), binary(arithmetic.meet)
 hypot_of_magnitudes, arrhenius = binary(pairs.hypot), with_constant(curves.arrhenius)
 unit_step, elemental = with_constant(discontinuous.heaviside), with_constant(user.elemental)
+interpolant = with_constant(piecewise.interpolant)
 _at_least, _at_most = with_constant(discontinuous.at_least), with_constant(discontinuous.at_most)
 #: The elementals that are declared with library spellings, by the name generated code uses.
 ELEMENTALS = {rule.name: unary(rule) for rule in RULES if rule.spellings}

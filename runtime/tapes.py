@@ -48,6 +48,17 @@ class OverBudget(Exception):
     """The call has run more operations than its caller allowed."""
 
 
+class PathEnds(BaseException):
+    """The function raises on the one path that is being run. See `paths`."""
+
+
+class Arm(NamedTuple):
+    conditions: Sequence[Any]
+    holds: bool
+    #: as an argument of np.where does, which the user's function evaluates in any case
+    runs_anyway: bool = False
+
+
 def relaxation_of(x: Any) -> Relaxation:
     return x.relaxation if type(x) is Value else constant(number(x))
 
@@ -85,6 +96,16 @@ class Tape:
         self.operations = 0
         #: For each open arm of a branch on a variable, whether the box takes it.
         self.arms: list[int] = []
+        self.path: list[Arm] = []
+        #: Whether a comparison that the box decides is a constant, so that one arm is skipped.
+        self.follows_box = False
+        #: It decides the other comparisons, where each path has a run of its own.
+        self.path_finder: Callable[[Value], bool] | None = None
+        #: It applies the rules, inside a `try` and where the box is followed. See `attempts`.
+        self.overseer: Callable[..., Any] | None = None
+        self.handlers: list[Any] = []
+        self.completed: Any = True
+        self.numpy_raises = False
         #: What the reverse sweep has to undo, of the steps on cells.
         self.edges: list[Any] = []
         #: Whether the links of new cells are their slopes in the operands of a register's step.
@@ -107,6 +128,8 @@ class Tape:
         self.beyond_floats = ""
         #: Of the step that is running. Only the solver, which goes outside domains, needs it.
         self.on_nan = OnNan.SPREADS
+        #: Of the step that is running in a `try`: whether its operands may all be Python's numbers.
+        self.on_python_floats = False
 
     def combine(self, value: Relaxation, operands: Sequence[Any], blocks: Sequence[Block]) -> Value:
         """The new value, with its dependence on the operands."""
@@ -159,15 +182,37 @@ class Tape:
         rows = enumerate(matrix_image(matrix, columns).tolist())
         return [Value(tuple(row), None, self.operations - k) for k, row in rows]
 
-    def enter(self, conditions: Sequence[Any], holds: bool) -> None:
+    def decided(self, condition: Any) -> Any:
+        """True or False if the condition is that throughout the box, and else the condition."""
+        if type(condition) is not Value:
+            return bool(condition)
+        low, high = condition.relaxation[:2]
+        return True if low > 0.0 else False if high < 1.0 else condition
+
+    def enter(self, conditions: Sequence[Any], holds: bool, runs_anyway: bool = False) -> None:
         """Start an arm that counts where the conditions equal `holds`."""
         ranges = [c.relaxation[:2] if type(c) is Value else [bool(c)] * 2 for c in conditions]
         always = all(low > 0.0 if holds else high < 1.0 for low, high in ranges)
         possible = any(high > 0.0 if holds else low < 1.0 for low, high in ranges)
         self.arms.append(ALWAYS if always else SOMETIMES if possible else NEVER)
+        self.path.append(Arm(conditions, holds, runs_anyway))
 
     def leave(self) -> None:
         self.arms.pop()
+        self.path.pop()
+
+    def is_on_one_path(self) -> bool:
+        """Whether no other arm is still to run from the same state."""
+        conditions = (c for arm in self.path for c in arm.conditions)
+        return bool(self.path_finder) or Value not in map(type, conditions)
+
+    def replace_arm(self, depth: int, condition: Any) -> None:
+        """From now on, this open arm counts where the condition holds."""
+        inner = self.path[depth + 1 :]
+        while len(self.path) > depth:
+            self.leave()
+        for arm in (Arm([condition], True), *inner):
+            self.enter(*arm)
 
     def reject(self, rule: Rule) -> None:
         """The function raises on the path being run."""

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..operations.graph import Floats
 from ..runtime.errors import BackendError
-from ..runtime.rules import user
+from ..runtime.rules import piecewise, user
 from .control import Control
 from .model import Model, Settings
 from .pool import Pool
@@ -56,8 +56,11 @@ def _subtrees(
 def run_on_cluster(search: Search, client: Any, most_nodes: float = np.inf) -> None:
     """Search until the gap is closed, a limit is reached, or the search has had `most_nodes`."""
     control, pool = search.control, search.pool
-    if user.elemental.code in search.model.graph.code:
-        raise BackendError("your own elementals exist only in this process; leave out the client")
+    if np.isin([user.elemental.code, piecewise.interpolant.code], search.model.graph.code).any():
+        raise BackendError(
+            "your own elementals, SciPy's special functions and interpolants exist only in this "
+            "process; leave out the client"
+        )
     workers = max(1, sum(client.nthreads().values()))
     search.run(most_nodes, most_open=8 * workers)
     running: dict[Any, tuple[Floats, Floats, float]] = {}

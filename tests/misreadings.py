@@ -183,7 +183,6 @@ def attribute_in_arm(x):
 
 
 def text_in_arm(x):
-    """read after a branch"""
     s = _State()
     if x[0] > 0.5:
         s.regime = "hot"
@@ -191,7 +190,6 @@ def text_in_arm(x):
 
 
 def attribute_that_one_arm_makes(x):
-    """read after a branch"""
     s = _State()
     if x[0] > 0.5:
         s.extra = 1.0
@@ -274,7 +272,6 @@ def out_in_arm(x):
 
 
 def set_in_arm(x):
-    """different kinds or sizes"""
     seen = set()
     if x[0] > 0:
         seen.add("hot")
@@ -282,14 +279,12 @@ def set_in_arm(x):
 
 
 def iterator_in_arm(x):
-    """advances"""
     prices = iter(LISTED)
     y = next(prices) if x[0] > 0 else 0.0
     return y + next(prices)
 
 
 def iterator_summed_in_arm(x):
-    """advances"""
     prices, y = zip(LISTED, LISTED), 0.0
     if x[0] > 0:
         for a, b in prices:
@@ -306,7 +301,6 @@ def generator_in_arm(x):
 
 
 def draw_in_arm(x):
-    """advances"""
     random = np.random.default_rng(0)
     y = random.normal() if x[0] > 0 else 0.0
     return y + random.normal()
@@ -351,7 +345,6 @@ def cache_and_tally_in_arm(x):
 
 
 def container_chosen_inside_another(x):
-    """chose it by name"""
     hot, cold = [0.0], [0.0]
     route = {"to": cold}
     if x[0] > 0:
@@ -361,7 +354,6 @@ def container_chosen_inside_another(x):
 
 
 def container_chosen_among_its_neighbours(x):
-    """chose it by name"""
     route = {"hot": np.zeros(1), "to": np.zeros(1)}
     if x[0] > 0:
         route["to"] = route["hot"]
@@ -567,7 +559,6 @@ def methods_with_numpy_names(x):
 
 
 def own_operator(x):
-    """arithmetic of its own"""
     return sum(_Triangle(*x) - _Triangle(0.0, 1.0, 2.0 * x[0]))
 
 
@@ -725,7 +716,6 @@ def types_of_conditions_and_counts(x):
 
 
 def type_that_an_arm_decides(x):
-    """exact type"""
     y = 0 if x[0] > 0 else x[1]
     return 1.0 if isinstance(y, int) else 2.0
 
@@ -743,7 +733,6 @@ def identity_of_a_flag(x):
 
 
 def identity_of_a_choice(x):
-    """same object"""
     u, v = np.ones(2), np.zeros(2)
     chosen = u if x[0] > 0 else v
     return 1.0 if chosen is u else 0.0
@@ -757,7 +746,6 @@ def infinity_from_an_arm(x):
 
 
 def nan_from_an_arm(x):
-    """NaN in one arm"""
     c = x[0] if x[0] > 0 else np.nan
     return 1.0 if np.isnan(2 * c) else 0.0
 

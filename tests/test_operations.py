@@ -221,5 +221,5 @@ def test_tight_rules_evaluate_each_node_of_a_chain_once():
         return total
 
     engine = subtangent.relax(decay, rules="tight")._engine
-    tight = engine.evaluator(((2,),), [None])[0].tight
+    tight = engine.evaluator(engine.layout.point([1.0, 1.0]), [None])[0].tight
     assert 60 < len(tight.univariates.node) < len(tight.operations.nodes)

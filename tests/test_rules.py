@@ -14,11 +14,17 @@ from subtangent._verify import first_failure
 from subtangent.backends.boxes import Layout
 from subtangent.operations.evaluator import Evaluator
 from subtangent.operations.graph import ListBuilder
-from subtangent.runtime.rules import curves, discontinuous
+from subtangent.runtime.rules import curves, discontinuous, piecewise
 from subtangent.runtime.rules.arithmetic import mul, plus, product, scaled
 from subtangent.runtime.rules.envelopes import curve_rule
 from subtangent.runtime.rules.planes import constant
 from subtangent.runtime.rules.registry import CONCAVE, CONVEX, RULES, fixed_shape
+
+_TENT = [[-math.inf, 0, 0, 0, 0, 0, 0, 0], [0, 0, 0, 0, 0, 1, 0, 0], [1, 1, 1, -2, 0, 0, 0, 0]]
+
+
+def _tent(x, p):
+    return 0 if x < 0 else x**3 if x < 1 else 3 - 2 * x
 
 
 def _lmtd(a, b, p):
@@ -63,6 +69,7 @@ REFERENCES = {
     "a power with a variable exponent": (lambda x, y, p: x**y, [0.0]),
     "select": (lambda c, x, y, p: x if c else y, [0.0]),
     "meet": (lambda x, y, p: x, [0.0]),
+    "interpolant": (_tent, [piecewise.table_number(_TENT, False)]),
     "an elemental of your own": (lambda x, p: x * mp.exp(-x), None),
 }
 #: The ranges that an argument is given: of both signs, across kinks, thin, huge and of no width.

@@ -20,10 +20,11 @@ from subtangent import twins
 HEADER = """\
 import math
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import interpolate, optimize, special, stats
 from scipy.spatial.distance import cdist
 from scipy.stats import norm
 A, frozen = np.arange(6.0).reshape(2, 3) - 2, norm(1, scale=2)
+T, Y = [-0.8, -0.3, 0, 0.4, 0.5, 0.9], [1, -1, 2, 0, 1, 3]
 halved = np.vectorize(lambda a, b: a / 2 if a > b else b)
 def f(x):
     return """
@@ -31,6 +32,22 @@ def f(x):
 CALLS = {
     "math.atan2": "math.atan2(x[0], x[1] - 0.5)",
     "math.isclose": "x[1] if math.isclose(x[0], 0.5, abs_tol=0.3) else x[2]",
+    "math.lgamma": "math.lgamma(x[0] + 1.5)",
+    "numpy.i0": "np.i0(3 * x)",
+    "numpy.interp": "np.interp(x, T, Y, left=5) + np.interp(x, T, Y, period=1.1) "
+    "+ np.interp([0.2, x[0], 2], T[:3], x) + np.interp(x[1], [x[0] - 2, 0, 2 + x[2]], Y[:3])",
+    "numpy.nanmean": "np.nanmean(x * [[1, np.nan, 2], [3, 4, np.nan]], axis=0)",
+    "numpy.nansum": "np.nansum((x - np.array([1, np.nan, 2])) ** 2)",
+    "scipy.interpolate.bisplev": "interpolate.bisplev(x[0], x[1], "
+    "interpolate.RectBivariateSpline(T, T, np.outer(Y, Y) + Y).tck + (3, 3))",
+    "scipy.interpolate.splev": "interpolate.splev(x, interpolate.splrep(T, Y), der=1)",
+    "scipy.special.gammaln": "special.gammaln(x / 3 + [-1.5, 0.5, 1.5])",
+    "scipy.special.i0": "special.i0(x)",
+    "scipy.special.i1": "special.i1(3 * x)",
+    "scipy.special.k0": "special.k0(x + 1.1)",
+    "scipy.special.k1": "special.k1(x + 1.1)",
+    "scipy.special.lambertw": "special.lambertw(x + 0.7).real "
+    "+ special.lambertw(x[0] / 6 - 0.18, -1).real",
     "numpy.arctan2": "np.arctan2(x, x[::-1])",
     "numpy.einsum": "np.einsum('ij,j,i', A, x, x[:2]) + np.einsum('i,j->ji', x, x**2)[0]",
     "numpy.isclose": "np.where(np.isclose(x, 0.5, atol=0.3), x, -x)",
@@ -168,13 +185,11 @@ def test_a_refusal_starts_at_the_users_line_and_names_the_cause(call, words):
     with pytest.raises(subtangent.UnsupportedCode, match=words) as caught:
         subtangent.relax(module.f).bounds([0.1, 0.2, 0.3], 0.9)
     first, *rest = str(caught.value).split("\n")
-    assert first.startswith(f"{module.f.__code__.co_filename}:9") and len(rest) < 5
+    assert first.startswith(f"{module.f.__code__.co_filename}:10") and len(rest) < 5
 
 
 def test_a_refusal_in_an_installed_package_is_reported_at_its_call():
     module = module_from("from mpmath.libmp import from_float\ndef f(x):\n    return from_float(x)")
-    with pytest.raises(
-        subtangent.UnsupportedCode, match=r"^<made\d+>:3:12: `from_float`"
-    ) as caught:
-        subtangent.relax(module.f)
+    with pytest.raises(subtangent.UnsupportedCode, match=r"^<made\d+>:3: `from_float`") as caught:
+        subtangent.relax(module.f).bounds(1, 2)
     assert "libmpf.py" in str(caught.value) and len(str(caught.value).split("\n")) < 6

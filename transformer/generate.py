@@ -79,6 +79,8 @@ class Generated:
     source: str
     entries: list[Entry]
     refused: dict[str, UnsupportedCode] = field(default_factory=dict)
+    #: refusals that lie in arms, and are raised only if one is taken
+    deferred: dict[str, UnsupportedCode] = field(default_factory=dict)
     #: whether the sweeps call code that may assign a global or a captured name
     may_rebind: bool = False
 
@@ -218,7 +220,7 @@ def _from_file(
     if not names:
         raise UsageError(printable(f"{path} has no public function"))
     analysis = _analysis(project.names, set())
-    module, entries, bindings, refused = analysis.module, [], [], {}
+    module, entries, bindings, refused, deferred = analysis.module, [], [], {}, {}
     linker = Linker(project, module, Changers(project))
     if wrt and not functions:  # --wrt speaks of the functions that have those arguments
         found = [(name, project.main.resolve(name)) for name in names]
@@ -242,6 +244,8 @@ def _from_file(
             continue
         linker.need(project.main, name)
         entries.append(entry)
+        if analysis.deferred:
+            deferred[name] = analysis.deferred
         bindings.append(
             {
                 "name": name,
@@ -264,7 +268,7 @@ def _from_file(
     source = _layout(
         module, sweeps, sources=sources, command=printable(command), entries=bindings, bound=[]
     )
-    return Generated(source, entries, refused)
+    return Generated(source, entries, refused, deferred)
 
 
 def variable_names(wrt: Any) -> list[str] | None:
@@ -272,22 +276,32 @@ def variable_names(wrt: Any) -> list[str] | None:
 
 
 def from_function(
-    function: Any, wrt: Sequence[str] | None, levels: Sequence[int] | None, uses_registers: bool
+    function: Any,
+    wrt: Sequence[str] | None,
+    levels: Sequence[int] | None,
+    uses_registers: bool,
+    catches: bool,
 ) -> tuple[Generated, Environment]:
     """The sweeps of a live function, and the live names that they use.
 
     `levels` gives the activity of each parameter and then of each captured name, for a function
-    that a sweep calls while it runs.
+    that a sweep calls while it runs. `catches` says that it does so inside a `try`.
     """
-    return _transformed(functools.partial(_from_function, function, wrt, levels, uses_registers))
+    arguments = function, wrt, levels, uses_registers, catches
+    return _transformed(functools.partial(_from_function, *arguments))
 
 
 def _from_function(
-    function: Any, wrt: Sequence[str] | None, levels: Sequence[int] | None, uses_registers: bool
+    function: Any,
+    wrt: Sequence[str] | None,
+    levels: Sequence[int] | None,
+    uses_registers: bool,
+    catches: bool,
 ) -> tuple[Generated, Environment]:
     environment = Environment()
     definition = environment.definition(function)
     analysis = _analysis(environment.names, environment.reserved, uses_registers)
+    analysis.catches, analysis.is_live = catches, True
     if levels is None:
         entry = _entry(analysis, definition, wrt)
     else:

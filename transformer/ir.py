@@ -6,7 +6,7 @@ sums, rules, loads and stores. The forward mode and the adjoint are both made fr
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -125,6 +125,17 @@ class Arm:
 
 
 @dataclass(eq=False)
+class Attempt(Arm):
+    """The body of a `try`. Its condition, that it has not raised, is assigned after it.
+
+    It `always_runs` to its end where there are registers.
+    """
+
+    #: what `except` names, if anything
+    kinds: list[Node] = field(default_factory=list)
+
+
+@dataclass(eq=False)
 class Group:
     """The code of one of the user's statements."""
 
@@ -237,6 +248,8 @@ def expressions(code: Code) -> list[Node]:
             return [code.source, *code.exits, *(target_stores(code.target) if code.target else ())]
         case Branch():
             return [code.test]
+        case Attempt():
+            return code.kinds
         case Arm():
             return [code.condition]
     return []
@@ -270,14 +283,14 @@ def with_nodes(code: Code, change: Callable[[Node], Node]) -> Code:
     return replace(code, **{name: changed(getattr(code, name)) for name in own})
 
 
-def rename_in(codes: Sequence[Code], old: str, new: str) -> None:
-    """The same for one name, in place."""
-    for code in flattened(codes):
+def rename_in(codes: Sequence[Code], spellings: Mapping[str, str]) -> None:
+    """The same for some names, in place."""
+    for code in flattened(codes) if spellings else ():
         for name, part in vars(code).items():
             if type(part) is Node and name != "quoted":
-                setattr(code, name, part.with_names({old: new}))
+                setattr(code, name, part.with_names(spellings))
             elif type(part) is list and part and type(part[0]) is Node:
-                setattr(code, name, [node.with_names({old: new}) for node in part])
+                setattr(code, name, [node.with_names(spellings) for node in part])
 
 
 def reachable(entries: Sequence[Sweep]) -> list[Sweep]:

@@ -30,6 +30,15 @@ def string(text: str) -> Node:
     return literal(f'"{text}"')
 
 
+def text(words: str) -> Node:
+    """A string that may hold anything."""
+    return (
+        string(words)
+        if words.isascii() and words.isprintable() and not {*words} & {*'"\\'}
+        else literal(ascii(words))
+    )
+
+
 def group(inner: Node) -> Node:
     return node("group", "({})", inner)
 

@@ -9,7 +9,7 @@ from pathlib import PurePath
 
 from ..runtime.errors import printable
 from . import making
-from .ir import Arm, Assign, Branch, Code, Group, Loop, Plain, Unset
+from .ir import Arm, Assign, Attempt, Branch, Code, Group, Loop, Plain, Unset
 from .making import Runtime
 from .recursion import recursive
 from .sweeps.primal import Function
@@ -91,6 +91,8 @@ class Printer:
                     value = making.tuple_of(value.children, bare=True)
                 target = _enclosed(target) if target.kind != "name" else target
                 return _lines(f"{target.text} = {_enclosed(value).text}", code.line)
+            case Attempt():
+                return self._compound(f"with {self.mc('try_', *code.kinds).text}", code.body)
             case Arm():
                 test = self.mc("if_" if code.holds else "else_", code.condition).text
                 return self._compound(f"if {test}", code.body) if code.body else [test]

@@ -13,6 +13,9 @@ Kinds, with their children:
     if(test, block[, block])  for(target, iterable, block[, block])  while(test, block[, block])
     assert  raise  break  continue  pass  import  global  nonlocal  del  with  try  match
 
+Rewrites add: attempt(*kinds)  finally(block, block)  export(name, value)  refusal  unset
+declare(*names)  runtime_call(*arguments). The `operators` of a `try` say what each block is.
+
 Generated code also has `group(value)`, which is brackets, and `runtime`, a name of the runtime.
 """
 
@@ -295,6 +298,16 @@ def call(origin: Node, callee: Node, arguments: Sequence[Node]) -> Node:
 
 def assign(origin: Node, target: Node, value: Node) -> Node:
     return make("assign", origin, [target, value], ["", " = ", ""])
+
+
+def runtime(origin: Node, function: str, *arguments: Node) -> Node:
+    """A call of a function of the runtime that gives a constant."""
+    return make("runtime_call", origin, arguments, label=function)
+
+
+def refusal(origin: Node, reason: str, advice: str) -> Node:
+    """A statement that is refused when it is lowered."""
+    return replace(make("refusal", origin, operators=[reason, advice]), quote=origin.quote)
 
 
 def block(origin: Node, statements: Sequence[Node]) -> Node:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 import pkgutil
+import sys
 import types
 from collections.abc import Callable
 from typing import Any
@@ -14,23 +15,34 @@ from typing import Any
 import numpy as np
 
 from ..runtime.libraries import home_of
-from . import functions
+from . import functions, interpolants, special
 
 Twin = Callable[..., Any]
 #: by the original's public name
 FUNCTIONS: dict[str, Twin] = {
     "math.atan2": functions.arctan2,
     "math.isclose": functions.math_isclose,
+    "math.lgamma": special.gammaln,
     "numpy.arctan2": functions.arctan2,
     "numpy.einsum": functions.einsum,
+    "numpy.i0": special.i0,
+    "numpy.interp": interpolants.interp,
     "numpy.isclose": functions.isclose,
     "numpy.linspace": functions.linspace,
+    "numpy.nanmean": functions.nanmean,
+    "numpy.nansum": functions.nansum,
     "numpy.pad": functions.pad,
     "numpy.piecewise": functions.piecewise,
     "numpy.vdot": functions.vdot,
+    "scipy.interpolate.bisplev": interpolants.bisplev,
+    "scipy.interpolate.splev": interpolants.splev,
     "scipy.optimize.rosen": functions.rosen,
     "scipy.spatial.distance.cdist": functions.cdist,
     "scipy.special.ndtr": functions.ndtr,
+    **{
+        f"scipy.special.{name}": getattr(special, name)
+        for name in ("gammaln", "i0", "i1", "k0", "k1", "lambertw")
+    },
 }
 #: the methods of `scipy.stats.norm`
 NORMAL: dict[str, Twin] = {
@@ -46,9 +58,9 @@ def may_have_twin(dotted: str) -> bool:
     return (words[0], words[-1]) in _SPELLINGS or dotted.startswith("scipy.stats.norm.")
 
 
-def has_own_twins(thing: Any) -> bool:
-    """Whether a function or a class is of a package whose source is never transformed."""
-    return home_of(thing).partition(".")[0] == "sklearn"
+def is_never_transformed(thing: Any) -> bool:
+    """Whether a function or a class is of a package that has twins or rules, or is refused."""
+    return home_of(thing).partition(".")[0] in ("pandas", "sklearn")
 
 
 def _of_normal(owner: Any, name: str) -> Twin | None:
@@ -66,16 +78,19 @@ def twin_of(function: Any) -> Twin | None:
     if type(function) is np.vectorize and not (function.excluded or function.signature):
         is_real = function.otypes is None or list(function.otypes) == ["d"]
         return functools.partial(functions.vectorized, function.pyfunc) if is_real else None
+    if home_of(type(function)).startswith("scipy.interpolate."):
+        return interpolants.twin_of_object(function)
     name = getattr(function, "__name__", "")
     if isinstance(function, types.MethodType):
         owner, inner = function.__self__, function.__func__
-        if isinstance(inner, types.FunctionType) and has_own_twins(inner):
+        if isinstance(inner, types.FunctionType) and home_of(inner).startswith("sklearn."):
             from .estimators import twin_of_method
 
             return twin_of_method(owner, name)
         is_scipys = home_of(type(owner)).startswith("scipy.stats") and name in NORMAL
         return _of_normal(owner, name) if is_scipys else None
     for dotted, twin in FUNCTIONS.items():
-        if dotted.endswith(f".{name}") and pkgutil.resolve_name(dotted) is function:
+        home, _, own = dotted.rpartition(".")
+        if own == name and getattr(sys.modules.get(home), own, None) is function:
             return twin
     return None

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.linalg
 
 from ..runtime.errors import UnsupportedCode, printable
-from . import has_own_twins, trees
+from . import is_never_transformed, trees
 from . import predictions as plain
 
 Function = Callable[..., Any]
@@ -36,7 +36,7 @@ def _reads(classes: str, method: str = "predict") -> Callable[[Reader], Reader]:
 def _name_of(thing: Any) -> str:
     """A subclass of the user's may compute anything, so its name is never one that we know."""
     kind = type(thing)
-    return kind.__name__ if has_own_twins(kind) else f"{kind.__module__}.{kind.__name__}"
+    return kind.__name__ if is_never_transformed(kind) else f"{kind.__module__}.{kind.__name__}"
 
 
 def _refuse(owner: Any, option: str) -> NoReturn:

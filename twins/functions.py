@@ -11,7 +11,17 @@ import numpy as np
 from ..runtime.errors import UnsupportedCode
 
 
-def _require(option: str, given: object, *known: object) -> None:
+class AsWritten:
+    """Marks a helper that is never transformed."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._function(*arguments)
+
+
+def require(option: str, given: object, *known: object) -> None:
     if not any(given is own or (isinstance(given, str) and given == own) for own in known):
         raise UnsupportedCode(
             f"{option}={given!r:.60} is not supported on what depends on a variable",
@@ -53,20 +63,30 @@ def linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> Any
     return (1.0 - shares) * np.asarray(start) + shares * np.asarray(stop)
 
 
+def nansum(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+    return np.sum(np.where(np.isnan(a), 0.0, a), axis=axis, keepdims=keepdims)
+
+
+def nanmean(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+    return nansum(a, axis, keepdims=keepdims) / np.sum(
+        np.where(np.isnan(a), 0.0, 1.0), axis=axis, keepdims=keepdims
+    )
+
+
 def vdot(a: Any, b: Any) -> Any:
     return np.ravel(a) @ np.ravel(b)
 
 
 def _padded_positions(shape: tuple[int, ...], width: Any, mode: Any) -> Any:
     """Of the array's elements in a row. One past them stands for the constant."""
-    _require("mode", mode, "constant", "edge", "reflect", "symmetric", "wrap")
+    require("mode", mode, "constant", "edge", "reflect", "symmetric", "wrap")
     size = math.prod(shape)
     options: dict[str, Any] = {"constant_values": size} if mode == "constant" else {}
     return np.pad(np.arange(size).reshape(shape), width, mode, **options)
 
 
 def pad(array: Any, pad_width: Any, mode: str = "constant", *, constant_values: Any = 0.0) -> Any:
-    _require("np.ndim(constant_values)", np.ndim(constant_values), 0)
+    require("np.ndim(constant_values)", np.ndim(constant_values), 0)
     items = np.append(np.ravel(array), constant_values)
     return items[_padded_positions(np.shape(array), pad_width, mode)]
 
@@ -126,7 +146,7 @@ def rosen(x: Any) -> Any:
 
 
 def cdist(XA: Any, XB: Any, metric: str = "euclidean") -> Any:
-    _require("metric", metric, "euclidean", "sqeuclidean", "cityblock", "chebyshev")
+    require("metric", metric, "euclidean", "sqeuclidean", "cityblock", "chebyshev")
     differences = np.asarray(XA)[:, None, :] - np.asarray(XB)[None, :, :]
     if metric == "cityblock":
         return np.sum(np.abs(differences), axis=2)

@@ -11,6 +11,7 @@ import numpy as np
 from ...runtime.errors import Error
 from ...runtime.program import Box, Program
 from ...runtime.tapes import Floats
+from ..boxes import hull
 
 if TYPE_CHECKING:
     from ...operations.evaluator import Evaluator
@@ -78,7 +79,9 @@ def in_other_arms(
     from ...operations.recording import conditions
 
     try:
-        evaluator = Evaluator(conditions(program, box.shapes, constants, _LONGEST_SEARCHED))
+        evaluator = Evaluator(
+            conditions(program, box.shapes, constants, hull(box), _LONGEST_SEARCHED)
+        )
     except Error:
         return
     seen = np.zeros((len(evaluator.graph.outputs), 2), bool)

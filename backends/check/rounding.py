@@ -10,7 +10,7 @@ import numpy as np
 
 from ...runtime.cells.conversions import constant
 from ...runtime.cells.values import Value
-from ...runtime.errors import DomainError
+from ...runtime.errors import DomainError, Error
 from ...runtime.program import Box, Program, trace
 from ...runtime.rules.floats import EPS, TINY
 from ...runtime.rules.registry import Rule
@@ -108,6 +108,6 @@ def rounding_error(program: Program, at: Box, constants: list[Any]) -> tuple[Any
             if not at_a_jump:
                 runs = [_run(program, at, constants, random)[0] for _ in range(4)]
                 error = np.fmin(error, 100.0 * np.max([abs(r - exact).max(1) for r in runs], 0))
-    except DomainError:  # The point is within rounding of the edge of a domain.
+    except Error:  # The point is within rounding of the edge of a domain, or of a loop's end.
         error = np.full(len(exact), np.inf)
     return error, exact

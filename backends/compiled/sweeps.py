@@ -39,8 +39,24 @@ _NEVER_FAIL = frozenset(
     "take_bar get_dot set_dot if_ else_ end_if".split()
 )
 #: What only checks or notes a type that compiled code does not have.
-_PASSING = ("as_int", "as_double", "as_bool", "as_numpy_bool", "items", "operand", "receiver")
-_DROPPED = ("logger", "no_iterators", "read_by")
+_PASSING = (
+    "accessed",
+    "as_int",
+    "as_double",
+    "as_bool",
+    "as_numpy_bool",
+    "items",
+    "operand",
+    "receiver",
+)
+_DROPPED = ("logger", "no_iterators", "numpy_raises", "read_by", "single")
+_UNSUPPORTED = {
+    "assign_global": "it assigns a global",
+    "cells.attribute": "an attribute of an object holds a variable",
+    "cells.contains": "it has an `in` on a variable",
+    "Trips": "it has a `while` on a variable",
+    "try_": "it has a `try` on variables",
+}
 _WITH_TAPE = {*TAKING_THE_TAPE, *(step.function for step in STEPS.values())}
 _counter = stub()
 
@@ -233,8 +249,8 @@ class SweepRewriter(Rewriter):
 
     def _runtime_call(self, node: ast.Call, name: str, callee: Callable[..., Any]) -> ast.AST:
         arguments = node.args
-        if name == "cells.attribute":
-            raise BackendError("an attribute of an object holds a variable")
+        if name in _UNSUPPORTED:
+            raise BackendError(_UNSUPPORTED[name])
         if name == "cells.call":
             index = getattr(self.object(arguments[0]), "_declared", None)
             if index is None:
@@ -243,8 +259,10 @@ class SweepRewriter(Rewriter):
                 )
             given = [_name(TAPE), *map(self.visit, arguments[1:]), ast.Constant(float(index))]
             return self.call("elemental", primitives.elemental, *given)
-        if name == "snapshot":  # Compiled code can change no global and no object.
+        if name in ("snapshot", "constant"):  # It can change no global, and Python gives messages.
             arguments = arguments[:1]
+        elif name in ("refuse", "reject"):
+            arguments = []
         elif name == "lazily":
             self.doubts.add("a generator that is kept for later")
             return self.call("iter", iter, self.visit(arguments[0]))

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from llvmlite import binding, ir
 
-from ...runtime.rules import floats, user
+from ...runtime.rules import floats, piecewise, user
 from . import vectors
 from .arrays import Array
 from .trees import (
@@ -171,3 +171,16 @@ def _asking(parts: range) -> Primitive:
 
 PRIMITIVES[user.declared_jet] = _asking(range(3))
 PRIMITIVES[user.declared_shape] = _asking(range(3, 10))
+
+_TABLES = "subtangent_tables"
+binding.add_symbol(_TABLES, ctypes.addressof(piecewise.DIRECTORY))
+
+
+def _table_entry(builder: ir.IRBuilder, table: ir.Value, position: ir.Value) -> ir.Value:
+    kind = DOUBLE.as_pointer().as_pointer()
+    symbol = builder.module.globals.get(_TABLES) or ir.GlobalVariable(builder.module, kind, _TABLES)
+    own = builder.load(builder.gep(builder.load(symbol), [builder.fptosi(table, WORD)]))
+    return builder.load(builder.gep(own, [position]))
+
+
+PRIMITIVES[piecewise.entry] = _table_entry

@@ -12,8 +12,8 @@ import numpy as np
 from ..errors import Error, UnsupportedCode
 from ..places import running_place
 from ..rules import discontinuous as jumps
-from ..tapes import Tape
-from . import typed
+from ..tapes import NEVER, PathEnds, Tape
+from . import attempts, typed
 from .conversions import asarray
 from .holders import is_same
 from .primitives import not_equal
@@ -36,7 +36,7 @@ def truth(tape: Tape, x: Any) -> Any:
         result = not_equal(tape, x, 0.0)
         if typed.may_be_nan(tape, x):
             raise typed.nan_is_tested()
-        return result.retyped(typed.BOOL)
+        return result.retyped(typed.BOOL) if type(result) is Value else bool(result)
     return bool(x)
 
 
@@ -63,16 +63,32 @@ def else_(tape: Tape, condition: Any) -> bool:
 
 def if_any(tape: Tape, condition: Any, holds: bool) -> None:
     """Start an argument of np.where, which NumPy evaluates for every element."""
-    tape.enter(list(asarray(condition).flat), holds)
+    tape.enter(list(asarray(condition).flat), holds, runs_anyway=True)
 
 
 def end_if(tape: Tape) -> None:
     tape.leave()
 
 
-def reject(tape: Tape) -> None:
-    """A `raise` that depends on a variable: the function is undefined on this path."""
-    tape.reject(jumps.require)
+def reject(tape: Tape, kind: Any = None) -> None:
+    """A `raise` that depends on a variable: unless it is handled, this path has no value."""
+    if tape.handlers and not isinstance(kind, type):
+        if not isinstance(kind, BaseException):
+            raise UnsupportedCode(
+                "it cannot be told what this raises, and a `try` around it may handle that",
+                "Name the class, as in `raise ValueError(...)`.",
+            )
+        kind = type(kind)
+    if not attempts.raises(tape, kind):
+        tape.reject(jumps.require)
+        if tape.path_finder:
+            raise PathEnds
+
+
+def refuse(tape: Tape, reason: str, advice: str) -> None:
+    """In place of an arm that cannot be relaxed. It does no harm where the box rules it out."""
+    if NEVER not in tape.arms:
+        raise UnsupportedCode(reason, advice)
 
 
 @contextlib.contextmanager
@@ -83,7 +99,7 @@ def rejecting(tape: Tape) -> Iterator[None]:
     except Exception as error:
         if isinstance(error, Error | RecursionError | MemoryError) or not tape.arms:
             raise
-        reject(tape)
+        reject(tape, type(error))
 
 
 class NoSelection(UnsupportedCode):

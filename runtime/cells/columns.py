@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import builtins
+import functools
 import sys
 from typing import Any
 
@@ -47,7 +49,16 @@ class Column(ValueArray):
 
     values = property(to_numpy)
 
+    @property
+    def iloc(self) -> Column:
+        """A column with the labels 0, 1, 2... It refuses slices, whose labels would matter."""
+        counted = self.view()
+        counted.labels = None
+        return counted
+
     def __getattr__(self, name: str) -> Any:
+        if name in ("abs", "pow"):
+            return functools.partial(getattr(builtins, name), self)
         if name[0] != "_" and hasattr(sys.modules["pandas"].Series, name):
             raise refuse_labels(f"is asked for `.{name}`")
         raise AttributeError(name)

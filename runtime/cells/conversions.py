@@ -26,6 +26,9 @@ from .values import (
 
 _INTEGERS: Types = frozenset([int, np.int64])
 
+INDEX_ADVICE = "Choose between the candidates with `if` or np.where."
+_RULE_ADVICE = "Rewrite it with supported functions, or register it with subtangent.elemental."
+
 
 def array(items: Any) -> Any:
     """np.array."""
@@ -50,6 +53,13 @@ def asarray(items: Any) -> Any:
 def real(items: Any) -> Any:
     """np.real, which gives an array itself."""
     return (asarray(items) if type(items) in (list, tuple) else items).real
+
+
+def imaginary(items: Any) -> Any:
+    """`.imag`. A value is real: where Python's would be complex, it has left a domain."""
+    return (
+        example(items).imag if type(items) is Value or isinstance(items, ValueArray) else items.imag
+    )
 
 
 def floats(items: Any) -> Any:
@@ -180,14 +190,14 @@ def ask(question: Callable[[Any], Any], thing: Any) -> Any:
     return answers[0]
 
 
-def constant(thing: Any, callee: str = "") -> Any:
+def constant(thing: Any, what: str = "", advice: str = "") -> Any:
     """Plain numbers, for code that has no rule. Refuses anything that depends on a variable."""
 
     def refuse(*arguments: object) -> None:
+        is_index = what in ("an index", "a mask")
         raise UnsupportedCode(
-            "a value that depends on a variable is passed to "
-            + (f"{callee}, which has no rule" if callee else "a function that has no rule"),
-            "Rewrite it with supported functions, or register it with subtangent.elemental.",
+            f"{what or 'an argument of a function with no rule'} depends on a variable",
+            advice or (INDEX_ADVICE if is_index else _RULE_ADVICE),
         )
 
     if type(thing) is Undecided:

@@ -77,6 +77,14 @@ def row_mask(mask: Any, target: Any, *sources: Any) -> Any:
     )
 
 
+def single(value: Any) -> None:
+    if np.shape(value) not in ((), (1,)):
+        raise UnsupportedCode(
+            "an array is stored through a mask that depends on a variable",
+            "Read it through the same mask, as in y[mask] = z[mask], or use np.where.",
+        )
+
+
 def logger(thing: Any) -> None:
     """Make sure that a call which was dropped as logging was no more than that."""
     kind = type(thing)

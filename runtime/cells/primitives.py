@@ -187,6 +187,7 @@ floor = elementwise(scalars.floor)
 greater = elementwise(scalars.greater)
 greater_equal = elementwise(scalars.greater_equal)
 hypot = elementwise(scalars.hypot)
+interpolant = elementwise(scalars.interpolant)
 isfinite = elementwise(scalars.isfinite)
 isinf = elementwise(scalars.isinf)
 isnan = elementwise(scalars.isnan)
@@ -225,3 +226,5 @@ ELEMENTALS: dict[str, Step] = {
 }
 #: The steps that give NaN in NumPy, and raise in `math`. Generated code says which is meant.
 RAISING_IN_MATH = "acos acosh asin atanh log log10 log1p log2 log_base power sqrt xlogx".split()
+#: Those that raise in `math` where NumPy gives infinity. That matters only inside a `try`.
+OVERFLOWING_IN_MATH = "arrhenius cosh exp exp2 expm1 sinh".split()

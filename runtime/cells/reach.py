@@ -54,7 +54,7 @@ _DESCRIPTORS = (
     types.MethodDescriptorType, types.ClassMethodDescriptorType,
 )  # fmt: skip
 #: Packages whose code reads none of the user's settings. Their objects are seen as pickles.
-_SEALED = frozenset("matplotlib mpl_toolkits pandas sklearn".split())
+_SEALED = frozenset("matplotlib mpl_toolkits pandas sklearn subtangent".split())
 #: Packages whose objects only report or synchronise.
 _HARMLESS = frozenset(
     "_abc _pytest _thread abc ipykernel logging matplotlib rich threading tqdm typing".split()

@@ -16,7 +16,8 @@ import numpy as np
 
 from ..errors import UnsupportedCode
 from ..places import running_place
-from ..tapes import Tape
+from ..tapes import ALWAYS, Tape
+from .attempts import midway
 from .branches import NoSelection, scalar_of, selected, watch, watch_repeated
 from .holders import MISSING, Attributes, Elements, Entries, Holder, Items, is_same
 from .mentions import mentions
@@ -67,6 +68,19 @@ def undo(before: Snapshot) -> Snapshot:
         if holder.writable:
             holder.write(holder.contents)
     return Snapshot(before.reach, first)
+
+
+def unchanged(tape: Tape, completed: Any, state: Snapshot) -> None:
+    """For the body of a `try` that may raise after a change. It may only have filled caches."""
+    if tape.decided(completed) is True:
+        return
+    for holder, left in state.first.items():
+        before = holder.contents
+        if not isinstance(holder, Entries | Attributes) or holder.thing not in Reach(tape.outer):
+            raise midway()
+        changed = [key for key in before if not is_same(before[key], left.get(key, MISSING))]
+        if any(before[key] is not None and before[key] is not MISSING for key in changed):
+            raise midway()
 
 
 def merge(tape: Tape, condition: Any, state: Snapshot) -> None:
@@ -190,6 +204,16 @@ def _outer_entries(tape: Tape, holder: Holder, *states: dict[Any, Any]) -> dict[
             holder.write(holder.contents)
             raise UnsupportedCode(*_words(Unsettled(holder.thing)))
     return merged
+
+
+def assign_global(tape: Tape, reader: Callable[[], Any], value: Any) -> None:
+    """Assign the global that `reader` names. An arm may only fill it, as a cache or an import."""
+    space, (name,) = reader.__globals__, reader.__code__.co_names
+    before = space.get(name)
+    is_sure = all(arm == ALWAYS for arm in tape.arms)
+    if not (is_sure or before is None or is_same(before, value)):
+        raise UnsupportedCode(*_words(Unsettled(reader)))
+    getattr(space, "assign", space.__setitem__)(name, value)
 
 
 def tidy(tape: Tape) -> None:

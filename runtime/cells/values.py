@@ -378,6 +378,10 @@ def _is_far_from_values(kind: Any) -> bool:
     )
 
 
+class NoValue(UnsupportedCode):
+    """There is None where a number should be. If an arm has given it, that arm is a domain."""
+
+
 def number(x: Any) -> float:
     """A constant operand as a float."""
     if type(x) is float:
@@ -388,7 +392,7 @@ def number(x: Any) -> float:
         return float(x.item() if isinstance(x, np.ndarray) else x)
     if type(x) is Undecided:
         x.refuse()
-    raise UnsupportedCode(
+    raise (NoValue if x is None else UnsupportedCode)(
         f"a variable is combined with a {type(x).__name__}, which is not a real number",
         "Use real numbers, and lists or arrays of them.",
     )
@@ -419,6 +423,6 @@ def outputs_of(result: Any) -> tuple[list[Any], tuple[int, ...]]:
     if type(result) is Undecided:
         result.refuse()
     what = "nothing" if result is None or result is UNSET else f"a {type(result).__name__}"
-    raise UnsupportedCode(
+    raise (NoValue if result is None else UnsupportedCode)(
         f"the function returns {what}", "Return a number, or a tuple, list or array of numbers."
     )

@@ -11,6 +11,7 @@ from ..cells.values import DOUBLE, FLOATS
 from ..errors import NeedsCells
 from ..rules import arithmetic
 from ..rules.arithmetic import are_positive, positive_quotient
+from ..rules.floats import HUGE
 from ..rules.registry import RULES, Rule
 from ..tapes import current
 from . import reductions
@@ -110,7 +111,8 @@ def _of_a_square(general: Step) -> Step:
     def step(x: Any, y: Any) -> Any:
         if type(x) is McCormick and type(y) in NUMBERS and y == 2:
             value, block = arithmetic.square.relax(x.relaxation, 0.0)
-            return made(value, DOUBLE if x.types is DOUBLE else FLOATS), Slopes(block), ZERO
+            if value[1] < HUGE:  # A `try` must see an overflow.
+                return made(value, DOUBLE if x.types is DOUBLE else FLOATS), Slopes(block), ZERO
         return general(x, y)
 
     return step
@@ -125,7 +127,7 @@ _SHORT_WAYS: dict[str, Callable[[Step], Step]] = {
         prefix + rule.name: _of_one_float(rule)
         for rule in RULES
         if rule.spellings and rule.name != "reciprocal"
-        for prefix in ("", "math_")
+        for prefix in ("", "math_")[: 1 + bool(rule.inside)]  # The others can overflow in a `try`.
     },
 }
 _SHORT_WAYS["math_power"] = _of_a_square

@@ -301,7 +301,7 @@ def from_cells(thing: Any, tape: Tape) -> Any:
             thing.relaxation, thing.identity, _FLOAT_TYPES[types] if kind is McCormick else types
         )
     if type(thing) is not ValueArray or not thing.ndim:
-        if holds_values(thing):
+        if isinstance(thing, Register) or holds_values(thing):  # An operator may have kept one.
             raise NeedsCells
         return thing
     items = np.asarray(thing).ravel().tolist()

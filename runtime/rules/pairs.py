@@ -174,6 +174,10 @@ def _variable_power(x: Relaxation, y: Relaxation, p: float) -> Binary:
     if x[LOWER] == x[UPPER] and y[LOWER] == y[UPPER] and abs(f.power(x[LOWER], y[LOWER])) < INF:
         exact = f.power(x[LOWER], y[LOWER])
         value = (exact, exact, exact, exact)
+    elif x[LOWER] < 0.0 and f.floor(y[UPPER]) >= y[LOWER]:  # A negative base has whole powers.
+        size = larger(-x[LOWER], x[UPPER])
+        most = INF if y[LOWER] < 0.0 else larger(f.power(size, y[LOWER]), f.power(size, y[UPPER]))
+        return (-most, most, -most, most), ZERO, ZERO
     return value, chain(chain(outer, by_log), log_slopes), chain(outer, by_y)
 
 

@@ -30,7 +30,7 @@ class Rule:
     inside: Callable[..., bool] | None = None
     #: for a function of one value that is declared by its curvature
     shape: ShapeFunction | None = None
-    #: "curve" rules share one envelope; "step" rules jump; "user" rules are not built in
+    #: "curve" rules share one envelope; "step" rules jump; a "table" is an interpolant
     family: str = ""
     domain: str = ""
     #: the library functions that mean this rule

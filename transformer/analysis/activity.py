@@ -66,8 +66,12 @@ Facts = dict[str, Fact]
 
 def join_all(first: Facts, second: Facts) -> Facts:
     """The facts after either of two paths."""
-    joined = {name: replace(fact, unbound=True) for name, fact in {**first, **second}.items()}
-    joined.update({name: first[name].join(second[name]) for name in first if name in second})
+    joined = {**first, **second}
+    for name, fact in joined.items():
+        if name not in first or name not in second:
+            joined[name] = fact if fact.unbound else replace(fact, unbound=True)
+        elif fact is not first[name]:
+            joined[name] = first[name].join(fact)
     return joined
 
 
@@ -91,16 +95,23 @@ class Heap:
         self.version = 0
         #: the closures found since anything last grew
         self._closures: dict[Hashable, frozenset[Site]] = {}
+        self._levels: dict[frozenset[Site], int] = {}
 
     def grow(self, known: set[Site], sites: Iterable[Site]) -> None:
         before = len(known)
         known.update(sites)
         if len(known) > before:
             self.version += 1
+
+    def _link(self, known: set[Site], sites: Iterable[Site]) -> None:
+        version = self.version
+        self.grow(known, sites)
+        if self.version != version:
             self._closures.clear()
+            self._levels.clear()
 
     def alias(self, site: Site, targets: Iterable[Site]) -> None:
-        self.grow(self.aliases.setdefault(site, set()), targets)
+        self._link(self.aliases.setdefault(site, set()), targets)
 
     def _closure(self, sites: Set[Site], *edges: dict[Site, set[Site]]) -> frozenset[Site]:
         key = frozenset(sites), *map(id, edges)
@@ -126,7 +137,10 @@ class Heap:
     def level(self, fact: Fact) -> int:
         if fact.level == ACTIVE or not fact.sites or not self.levels:
             return fact.level
-        return max(fact.level, *(self.levels.get(site, CONSTANT) for site in self.reach(fact)))
+        if fact.sites not in self._levels:
+            marked = self.levels.keys() & self.reach(fact)
+            self._levels[fact.sites] = max(map(self.levels.__getitem__, marked), default=CONSTANT)
+        return max(fact.level, self._levels[fact.sites])
 
     def is_stable(self, fact: Fact) -> bool:
         """Whether nothing in the call can change the object, or what it holds."""
@@ -137,7 +151,7 @@ class Heap:
     def hold(self, sites: Iterable[Site], held: Fact) -> None:
         for site in sites:
             known = self.escaped if site == OUTSIDE else self.contents.setdefault(site, set())
-            self.grow(known, held.sites)
+            self._link(known, held.sites)
 
     def mark(self, sites: frozenset[Site], level: int) -> None:
         """Record that these objects are changed, by values of this level."""
@@ -146,6 +160,7 @@ class Heap:
             if level > self.levels.get(site, CONSTANT):
                 self.levels[site] = level
                 self.version += 1
+                self._levels.clear()
 
     def part(self, fact: Fact) -> Fact:
         """An element, a slice or a field of a value."""

@@ -7,8 +7,8 @@ conditions on constants and on variables, where the flags are selected like any 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 
 from .. import syntax
 from ..recursion import recursive
@@ -48,6 +48,8 @@ def always_leaves(statements: Sequence[Node], kinds: Sequence[str] = (*_JUMPS, "
             return True
         if statement.kind == "if" and all(always_leaves(arm, kinds) for arm in arms(statement)):
             return True
+        if statement.kind == "finally" and always_leaves(statement.children[0].children, kinds):
+            return True
     return False
 
 
@@ -59,31 +61,30 @@ class _Level:
     skip: str
     #: there are no more trips
     stop: str = ""
+    #: Of a `while` on a variable: the name that has a value on the paths that stay in the loop.
+    running: str = ""
+    #: for each name that such a loop assigns, the one that keeps its value at the exit
+    finals: dict[str, str] = field(default_factory=dict)
+    continues: bool = False
+    is_in_try: bool = False
 
 
 class JumpRemover:
-    def __init__(self, fresh: Callable[[str], str], inline: Callable[[Node], bool]) -> None:
-        self.fresh, self.inline = fresh, inline
+    def __init__(
+        self, fresh: Callable[[str], str], is_on_variables: Callable[[Node], bool]
+    ) -> None:
+        self.fresh, self.is_on_variables = fresh, is_on_variables
         self.result = ""
 
     def function(self, body: Node) -> list[Node]:
         """The statements of a function. Its value is then in the name `result`, if it has one."""
-        statements = self._opened(body.children)
+        statements = list(body.children)
         if any(part.kind == "return" and part.children for part in body.walk(False)):
             self.result = self.fresh("result")
-            if not always_leaves(statements) and statements[-1].kind != "while":
+            if not always_leaves(statements) and not _is_endless(statements[-1]):
                 statements.append(syntax.make("return", statements[-1]))
         level = _Level(self.fresh("returned"))
         return [self._set(body, level.skip, "False"), *self._block(statements, [level])]
-
-    @recursive
-    def _opened(self, statements: Sequence[Node]) -> list[Node]:
-        """Replace each `with` that only sets warnings by its body."""
-        opened = []
-        for statement in statements:
-            inline = statement.kind == "with" and self.inline(statement)
-            opened += self._opened(statement.children[-1].children) if inline else [statement]
-        return opened
 
     def _set(self, origin: Node, flag: str, value: str) -> Node:
         return syntax.assign(origin, syntax.name(origin, flag), syntax.literal(origin, value))
@@ -95,34 +96,53 @@ class JumpRemover:
     @recursive
     def _block(self, statements: Sequence[Node], levels: list[_Level]) -> list[Node]:
         done: list[Node] = []
-        statements = self._opened(statements)
         for position, statement in enumerate(statements):
             jumps = jumps_in(statement)
-            rest = statements[position + 1 :] if jumps else []
+            rest = list(statements[position + 1 :]) if jumps else []
             if statement.kind in _JUMPS:
                 return done + self._jump(statement, levels)
             if statement.kind == "if":
                 then, otherwise = arms(statement)
+                is_attempt = statement.children[0].kind == "attempt"
                 if jumps and always_leaves(then):
                     otherwise, rest = otherwise + rest, []
-                elif jumps and always_leaves(otherwise):
+                elif jumps and always_leaves(otherwise) and not is_attempt:
                     then, rest = then + rest, []
-                blocks = [
-                    syntax.block(statement, self._block(a, levels)) for a in (then, otherwise)
+                # A `raise` in the body of a `try` need not leave a loop.
+                inner = [replace(own, is_in_try=True) for own in levels] if is_attempt else levels
+                blocks = self._block(then, inner), self._block(otherwise, levels)
+                parts = [syntax.block(statement, block) for block in blocks]
+                done.append(rebuilt(statement, [statement.children[0], *parts]))
+            elif statement.kind == "finally":
+                done += [
+                    s for part in statement.children for s in self._block(part.children, levels)
                 ]
-                done.append(_rebuilt(statement, [statement.children[0], *blocks]))
+            elif statement.kind == "while" and self.is_on_variables(statement):
+                done += self._while_on_variables(statement, levels)
             elif statement.kind in ("for", "while"):
                 done += self._loop(statement, levels)
             else:
-                done.append(statement)
+                gone = [level.running for level in levels if not level.is_in_try]
+                done += [*_unset(statement, gone * (statement.kind == "raise")), statement]
             if jumps:
-                return done + self._unless(statement, levels[-1].skip, self._block(rest, levels))
+                return done + self._rest(statement, self._block(rest, levels), levels[-1])
         return done
+
+    def _rest(self, origin: Node, statements: list[Node], level: _Level) -> list[Node]:
+        """The code after a statement that may have jumped."""
+        test = syntax.unary(origin, "not", syntax.name(origin, level.skip))
+        left = []
+        if level.running and not level.continues:
+            left = [
+                *_unset(origin, [level.running, *level.finals]),
+                self._set(origin, level.skip, "True"),
+            ]
+        return [syntax.branch(origin, test, statements, left)] if statements else []
 
     def _jump(self, statement: Node, levels: list[_Level]) -> list[Node]:
         left = levels if statement.kind == "return" else levels[-1:]
-        flags = [level.skip for level in left]
-        flags += [level.stop for level in left if level.stop and statement.kind != "continue"]
+        ended = left if statement.kind != "continue" else []
+        flags = [level.skip for level in left] + [level.stop for level in ended if level.stop]
         first = syntax.make("pass", statement)
         if statement.kind == "return" and self.result:
             value = (
@@ -130,7 +150,45 @@ class JumpRemover:
             )
             first = syntax.assign(statement, syntax.name(statement, self.result), value)
         first = replace(first, quote=statement.quote, comments=statement.comments)
-        return [first, *(self._set(statement, flag, "True") for flag in flags)]
+        kept = _copies(statement, levels[-1].finals, statement.kind == "break")
+        gone = [name for level in ended for name in (level.running, *level.finals)]
+        flagged = [self._set(statement, flag, "True") for flag in flags]
+        return [first, *kept, *_unset(statement, gone), *flagged]
+
+    def _while_on_variables(self, loop: Node, levels: list[_Level]) -> list[Node]:
+        """A path that leaves the loop keeps its values under other names, and unsets the loop's.
+
+        These then merge to the values of the paths that go on, so a counter stays a constant.
+        """
+        (body, otherwise), test = arms(loop), loop.children[0]
+        names = sorted(test.binds.union(*(statement.binds for statement in body)))
+        finals = {name: self.fresh(f"{name}_final") for name in names}
+        jumps = jumps_in(syntax.block(loop, body))
+        running, trips, ended = map(self.fresh, ("running", "trips", "ended"))
+        stop = self.fresh("stopped")
+        level = _Level(self.fresh("skipped"), stop, running, finals, "continue" in jumps)
+        leave = [self._set(loop, ended, "True"), syntax.make("break", loop)]
+        trip = body if _is_endless(loop, False) else [syntax.branch(loop, test, body, leave)]
+        starts = _unset(loop, [*finals.values(), self.result * ("return" in jumps)])
+        starts += [self._set(loop, flag, "False") for flag in (level.skip, stop)]
+        guarded = syntax.branch(
+            loop,
+            syntax.name(loop, stop),
+            [*_unset(loop, [running, *names]), self._set(loop, stop, "True")],
+            [*starts, *self._block(trip, [*levels, level])],
+        )
+        asked = [syntax.name(loop, name) for name in (trips, running, stop)]
+        header = syntax.runtime(loop, "goes_on", *asked)
+        after = self._block(otherwise, levels)
+        return [
+            syntax.make("declare", loop, operators=names),
+            *_unset(loop, finals.values()),
+            syntax.assign(loop, asked[0], syntax.runtime(loop, "Trips")),
+            *(self._set(loop, flag, str(flag == running)) for flag in (running, stop, ended)),
+            replace(rebuilt(loop, [header, syntax.block(loop, [guarded])]), operators=("",)),
+            *_copies(loop, {final: name for name, final in finals.items()}),
+            *[syntax.branch(loop, syntax.name(loop, ended), after)] * bool(after),
+        ]
 
     def _loop(self, loop: Node, levels: list[_Level]) -> list[Node]:
         body, otherwise = arms(loop)
@@ -140,14 +198,31 @@ class JumpRemover:
         inner = self._block(body, [*levels, level])
         inner = [self._set(loop, level.skip, "False"), *inner] if jumps else inner
         header = loop.children[: 2 if loop.kind == "for" else 1]
-        rebuilt = replace(_rebuilt(loop, [*header, syntax.block(loop, inner)]), operators=(stop,))
+        changed = replace(rebuilt(loop, [*header, syntax.block(loop, inner)]), operators=(stop,))
         after = self._block(otherwise, levels)
         if not stop:
-            return [rebuilt, *after]
-        return [self._set(loop, stop, "False"), rebuilt, *self._unless(loop, stop, after)]
+            return [changed, *after]
+        return [self._set(loop, stop, "False"), changed, *self._unless(loop, stop, after)]
 
 
-def _rebuilt(statement: Node, children: list[Node]) -> Node:
+def _is_endless(loop: Node, only_by_return: bool = True) -> bool:
+    """Whether it is `while True`, and then with no `break` if that is asked."""
+    if loop.kind != "while" or loop.children[0].text not in ("True", "1"):
+        return False
+    return not (only_by_return and "break" in jumps_in(loop.children[1]))
+
+
+def _unset(origin: Node, names: Iterable[str]) -> list[Node]:
+    nothing = syntax.make("unset", origin)
+    return [syntax.assign(origin, syntax.name(origin, name), nothing) for name in names if name]
+
+
+def _copies(origin: Node, targets: dict[str, str], wanted: bool = True) -> list[Node]:
+    pairs = [[syntax.name(origin, name) for name in pair] for pair in targets.items() if wanted]
+    return [syntax.assign(origin, target, source) for source, target in pairs]
+
+
+def rebuilt(statement: Node, children: list[Node]) -> Node:
     return replace(statement, children=tuple(children), pieces=("",) * (len(children) + 1))
 
 
@@ -187,7 +262,7 @@ class Liveness:
             if statement.kind == "if":
                 pruned = [self.prune(arm, live, once) for arm in arms(statement)]
                 blocks = [syntax.block(statement, arm) for arm, _ in pruned]
-                statement = _rebuilt(statement, [statement.children[0], *blocks])
+                statement = rebuilt(statement, [statement.children[0], *blocks])
                 live = pruned[0][1] | pruned[1][1] | statement.children[0].reads
             elif statement.kind in ("for", "while"):
                 statement, live = self._loop(statement, live, once)
@@ -210,6 +285,6 @@ class Liveness:
         if not once:
             head |= read_before_assigned(body.children) - targets
         statements, entry = self.prune(body.children, head, once)
-        loop = _rebuilt(loop, [*header, syntax.block(loop, statements)])
+        loop = rebuilt(loop, [*header, syntax.block(loop, statements)])
         self.around[loop] = head
         return loop, head | (entry - targets) | header[-1].reads

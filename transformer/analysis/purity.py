@@ -175,7 +175,7 @@ def changed_arguments(dotted: str, call: Node) -> list[Node]:
     is_method = dotted.count(".") > 1 and last in MUTATING_METHODS  # as in list.append(a, b)
     if last in _CHANGE_THE_FIRST or (is_method and package_of(dotted) in ("builtins", "numpy")):
         return options + arguments[:1]
-    inputs = getattr(getattr(np, last, None), "nin", _OUT_POSITIONS.get(last))
+    inputs = getattr(vars(np).get(last), "nin", _OUT_POSITIONS.get(last))
     if inputs and package_of(dotted) == "numpy":  # `out` may be given by position
         return options + positional[inputs - (dotted == f"numpy.ndarray.{last}") :]
     return options

@@ -9,7 +9,6 @@ import inspect
 import operator
 import types
 import weakref
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,12 +17,23 @@ from ...runtime.cells import primitives
 from ...runtime.cells.columns import Column
 from ...runtime.cells.conversions import cast, constant, widen
 from ...runtime.cells.operands import operand
-from ...runtime.cells.values import Undecided, Value, closure_of, converted, holds_values, parts
-from ...runtime.errors import UnsupportedCode, printable
-from ...runtime.libraries import home_of, inner_function, is_library
+from ...runtime.cells.typed.declaring import run
+from ...runtime.cells.values import (
+    FLOATS,
+    Undecided,
+    Value,
+    ValueArray,
+    closure_of,
+    holds_values,
+    parts,
+)
+from ...runtime.errors import NeedsBox, UnsupportedCode, printable
+from ...runtime.libraries import home_of, inner_function, is_installed, is_library
 from ...runtime.registers.derivatives import ZERO
-from ...runtime.tapes import AdjointTape, Tape
-from ...twins import has_own_twins, may_have_twin, twin_of
+from ...runtime.tapes import NEVER, AdjointTape, Tape
+from ...twins import is_never_transformed, may_have_twin, twin_of
+from ...twins.functions import AsWritten
+from ...twins.tables import Interpolant
 from .modules import LiveModule
 
 _PLAIN = (Value, float, int, bool, str, types.NoneType, list, tuple, dict)
@@ -63,8 +73,11 @@ def call(tape: Tape, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
     if type(function) is functools.partial:
         return call(tape, function.func, *function.args, *arguments, **function.keywords | keywords)
     if holds_values((arguments, keywords)) and (twin := twin_of(function)):
-        return _as_callee(function, functools.partial(call, tape, twin, *arguments, **keywords))
+        return _call_twin(tape, function, twin, arguments, keywords)
     if isinstance(function, types.MethodType):
+        is_table = home_of(type(function.__self__)).startswith(("pandas", "scipy.sparse"))
+        if is_table and (name := function.__name__) in ("clip", "dot") and holds_values(arguments):
+            return call(tape, getattr(np, name), function.__self__, *arguments, **keywords)
         if type(owner := function.__self__) is not Value and not isinstance(owner, np.ndarray):
             return call(tape, function.__func__, owner, *arguments, **keywords)
     if isinstance(function, types.MethodType | types.BuiltinMethodType):
@@ -85,35 +98,51 @@ def call(tape: Tape, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
     moves = is_builtin_method or is_record or _only_moves(function)
     if moves or not holds_values((function, arguments, keywords)):
         return _widened_if_new([function(*arguments, **keywords)])
-    if hasattr(type(function), "_declared"):  # a user's elemental
-        result = primitives.elemental(tape, operand(*arguments), float(function._declared))
-        return converted(result) if isinstance(result, np.ndarray) else result
+    if hasattr(type(function), "_declared"):  # an elemental that is not built in
+        return _by_rule(tape, primitives.elemental, float(function._declared), *arguments)
+    if type(function) is Interpolant:
+        return _by_rule(tape, primitives.interpolant, function.table, *arguments)
     if isinstance(function, type) and not is_library(function):
         return _construct(tape, function, arguments, keywords)
     if _is_made(function) and hasattr(arguments[0], "__dict__"):
         return _initialise(tape, function, *arguments, **keywords)
-    if is_library(function) or (
-        isinstance(function, types.FunctionType) and has_own_twins(function)
-    ):
+    is_function = isinstance(function, types.FunctionType)
+    if is_library(function) or (is_function and is_never_transformed(function)):
         return _library_call(tape, function, arguments, keywords)
     if not isinstance(function, types.FunctionType):
         return call(tape, type(function).__call__, function, *arguments, **keywords)
     return _sweep(tape, function, arguments, keywords)
 
 
+def _by_rule(tape: Tape, step: Any, parameter: float, x: Any) -> Any:
+    return run(tape, step, FLOATS, [operand(x)], [parameter])
+
+
 def _name_of(function: Any) -> str:
-    owner, name = getattr(function, "__self__", None), getattr(function, "__name__", "the callee")
+    owner, name = (
+        getattr(function, "__self__", None),
+        getattr(function, "__name__", type(function).__name__),
+    )
     is_method = isinstance(function, types.MethodType)
     return printable(f"{type(owner).__name__}.{name}" if is_method else name)
 
 
-def _as_callee(function: Any, run: Callable[[], Any]) -> Any:
+def _call_twin(
+    tape: Tape, function: Any, twin: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]
+) -> Any:
     """A twin may lack some of its original's arguments."""
+    given, named = map(_narrowed, arguments), {k: _narrowed(v) for k, v in keywords.items()}
     try:
-        return run()
+        return call(tape, twin, *given, **named)
     except _WrongArguments as error:
         reason = f"this call of `{_name_of(function)}` is not supported on variables: {error}"
         raise UnsupportedCode(reason, "Leave that argument out.") from None
+
+
+def _narrowed(thing: Any) -> Any:
+    """An array that could take variables, and has none, as the constant that it is."""
+    is_plain = type(thing) is ValueArray and Value not in map(type, thing.flat)
+    return constant(thing) if is_plain else thing
 
 
 class _WrongArguments(TypeError):
@@ -126,7 +155,7 @@ def _to_numpy(column: Column, dtype: Any = None, copy: bool = False) -> Any:
 
 def _only_moves(function: Any) -> bool:
     """Whether it is one of the standard library's means to take records apart, or copy them."""
-    if type(function) is operator.itemgetter or function is object.__init__:
+    if type(function) in (operator.itemgetter, AsWritten) or function is object.__init__:
         return True
     names = ("_asdict", "_replace", "_make", "asdict", "astuple")
     is_plain = isinstance(function, types.FunctionType) and function.__name__ in names
@@ -143,7 +172,9 @@ def _library_call(
         return _sweep(tape, forwarder, arguments, keywords)
     if function in _CONTAINERS:
         return function(*arguments, **keywords)
-    plain = functools.partial(constant, callee=f"`{_name_of(function)}`")
+    plain = functools.partial(
+        constant, what=f"`{_name_of(function)}` has no rule, and its argument"
+    )
     named = {name: plain(value) for name, value in keywords.items()}
     return _widened_if_new([function(*map(plain, arguments), **named)])
 
@@ -242,12 +273,16 @@ def _sweep(tape: Tape, function: Any, arguments: tuple[Any, ...], keywords: dict
     levels = tuple(map(_level, values))
     code = function.__code__
     key = code, code.co_filename, id(function.__globals__), levels, tuple(closure.items())
-    module = _MODULES.get((key, tape.uses_registers))
+    # One transform of a package's function serves the runs with registers and those without.
+    options = tape.uses_registers and not is_installed(code.co_filename), bool(tape.handlers)
+    module = _MODULES.get((key, options))
     if module is None:
+        if NEVER in tape.arms and is_installed(code.co_filename) and not tape.follows_box:
+            raise NeedsBox("a package is called in an arm that the box rules out")
         if len(_MODULES) >= _KEPT_MODULES:
             _MODULES.clear()
-        module = LiveModule(function, None, levels, tape.uses_registers)
-        _MODULES[key, tape.uses_registers] = module
+        module = LiveModule(function, None, levels, *options)
+        _MODULES[key, options] = module
     if isinstance(tape, AdjointTape):
         result, pullback = module.sweeps().adjoint(*values)
         tape.edges.append(functools.partial(pullback, ZERO))

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from ...runtime.cells.holders import MISSING
 from ...runtime.errors import UnsupportedCode
-from ...runtime.libraries import is_ours
-from ...runtime.places import GENERATED, with_first_places, without_quotes_of
+from ...runtime.libraries import is_installed, is_ours
+from ...runtime.places import GENERATED, INSTALLED, with_first_places, without_quotes_of
 from ...runtime.program import Sweeps
 
 if TYPE_CHECKING:
@@ -37,6 +37,9 @@ class _FollowingSpace(dict[str, Any]):
         value = self.bindings[name].read()
         return default if value is MISSING else value
 
+    def assign(self, name: str, value: Any) -> None:
+        self.bindings[name].write(value)
+
     def __getitem__(self, name: str) -> Any:
         if (binding := self.bindings.get(name)) is None:
             return super().__getitem__(name)
@@ -59,8 +62,9 @@ class LiveModule:
         wrt: Sequence[str] | None,
         levels: Sequence[int] | None = None,
         uses_registers: bool = True,
+        catches: bool = False,
     ) -> None:
-        self._arguments = function, wrt, levels, uses_registers
+        self._arguments = function, wrt, levels, uses_registers, catches
         self._sweeps: Sweeps | None = None
         self._bindings: list[tuple[str, Binding]] = []
         #: whether a name was rebound since `refresh` was last asked
@@ -76,8 +80,10 @@ class LiveModule:
             space.bindings = environment.bindings
         file = run_source(generated.source, space, "relaxed")
         lines = with_first_places(generated.source, self._arguments[0].__code__.co_filename)
-        files = (definition.node.place.file for definition in environment.definitions.values())
+        files = {definition.node.place.file for definition in environment.definitions.values()}
         GENERATED[file] = without_quotes_of({Path(f).name for f in files if is_ours(f)}, lines)
+        own = {Path(f).name for f in files if not is_installed(f)}
+        INSTALLED[file] = {Path(f).name for f in files} - own
         bindings, entry = environment.bindings, generated.entries[0]
         space.update({name: b.value for name, b in bindings.items() if b.value is not MISSING})
         self.source, self.variables = generated.source, entry.variables

@@ -9,7 +9,7 @@ from ..analysis.activity import LIST, MIXED, OUTSIDE, Fact
 from ..ir import Assign, Call, Step
 from ..syntax import Node, root_name
 from .builder import Builder, Operand
-from .operands import indexed
+from .operands import accessed, indexed
 
 
 def bind_names(b: Builder, target: Node, fact: Fact) -> Node:
@@ -28,7 +28,11 @@ def bind_names(b: Builder, target: Node, fact: Fact) -> Node:
         children = [bind_names(b, *pair) for pair in zip(target.children, facts)]
         return replace(target, children=tuple(children))
     with b.unnarrowed():
-        parts = indexed(b, target) if target.kind == "subscript" else [b.lower(target.children[0])]
+        parts = (
+            indexed(b, target)
+            if target.kind == "subscript"
+            else [accessed(b, b.lower(target.children[0]))]
+        )
     if target.binds or not b.is_inert(target):
         b.assumed = {}
     by_name = target.kind == "attribute" or target.children[-1].is_text()
@@ -38,7 +42,7 @@ def bind_names(b: Builder, target: Node, fact: Fact) -> Node:
 
 def store(b: Builder, node: Node, owner: Operand, value: Fact, level: int) -> None:
     """Record that a value is put into an object."""
-    if (level or b.scope.arms) and b.heap.same(owner.fact) == {OUTSIDE}:
+    if level and b.heap.same(owner.fact) == {OUTSIDE}:
         b.refuse(
             node,
             "a value that depends on a variable is written into an object that outlives the call",

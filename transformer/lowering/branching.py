@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
+from ...runtime.errors import UnsupportedCode
 from .. import making, syntax
-from ..analysis.activity import Facts, join_all
+from ..analysis.activity import MIXED, Fact, Facts, join_all
+from ..analysis.assignments import changed_directly
 from ..analysis.flow import always_leaves, arms
-from ..ir import Arm, Assign, Branch, Code, Plain
+from ..ir import Arm, Assign, Attempt, Branch, Code, Group, Plain, Step
 from ..recursion import recursive
 from ..syntax import Node
 from . import handlers, inertness
 from .builder import Builder, Operand
-from .merging import Side, merge_arms
+from .merging import Side, Tried, merge_arms
 from .operands import lower_all, stand_in
 
 #: An expression that a condition bounds, the step that narrows it, and the constant bound.
@@ -122,12 +125,29 @@ def short_circuit(b: Builder, node: Node, as_condition: bool) -> Operand:
     return _as_written_if_constant(b, node, lower)
 
 
+def refusing(b: Builder, error: UnsupportedCode) -> Code:
+    """Code that raises a refusal."""
+    b.notes.rewrites += 1
+    error = error._first_cause or error  # A run finds the user's own call by itself.
+    raising = Plain(b.mc("refuse", making.text(error._reason), making.text(error._advice)))
+    if not error._place:
+        return raising
+    line = replace(b.definition.node, place=error._place, quote=(error._place.text,), comments=())
+    return Group(line, [raising])
+
+
 def _side(b: Builder, body: Sequence[Node], facts: Facts, bounds: list[Bound] | None) -> Side:
     """Lower one arm, from these facts. `bounds` is None if its condition is constant."""
     b.facts, assumed, changes = dict(facts), dict(b.assumed), len(b.changes)
-    with b.within(arms=bounds is not None) as code:
+    outer, b.blocking = b.blocking, []
+    with b.within(arms=bounds is not None) as code, b.analysis.in_branch():
         _assume(b, bounds or [], body)
         b.lower_block(body)
+    blocking, b.blocking = b.blocking, outer
+    if blocking:  # The arm may never be taken, so its refusal waits until then.
+        del b.changes[changes:]
+        b.facts, b.assumed = dict(facts), assumed
+        return Side([], [refusing(b, blocking[0])], b.facts, blocking)
     # What the arm has not dropped still holds, without the arm's own narrowing.
     assigned = frozenset[str]().union(*(statement.binds for statement in body))
     own = {value.key for value, _, _ in bounds or []}
@@ -144,11 +164,15 @@ def _sides(b: Builder, node: Node, test: Node | None) -> tuple[Side, Side]:
     kept, b.assumed = b.assumed, assumed
     second = _side(b, otherwise, before, if_false)
     b.assumed = {key: value for key, value in b.assumed.items() if key in kept}
+    b.blocking += first.blocking if second.blocking else ()
     return first, second
 
 
 def lower_if(b: Builder, node: Node, written: Node | None = None) -> None:
     """`written` is the test as the user wrote it, where the node has only its value."""
+    if node.children[0].kind == "attempt":
+        _lower_attempt(b, node)
+        return
     test = condition(b, node.children[0])
     if b.level(test):
         # An arm may assign the flag that it tests.
@@ -161,13 +185,58 @@ def lower_if(b: Builder, node: Node, written: Node | None = None) -> None:
         merge_arms(b, node, test, before, first, second, b.changes[since:])
         return
     first, second = _sides(b, node, None)
-    if always_leaves(second.statements, ["raise"]):
+    if second.blocking or always_leaves(second.statements, ["raise"]):
         b.facts = first.facts
-    elif not always_leaves(first.statements, ["raise"]):
+    elif not (first.blocking or always_leaves(first.statements, ["raise"])):
         b.facts = join_all(first.facts, second.facts)
         for side in (first, second):
             side.code.extend(b.lifts(side.facts, b.facts))
     b.code.append(Branch(test.node, first.code, second.code))
+
+
+@recursive
+def _changes_last(b: Builder, statements: Sequence[Node]) -> bool:
+    """Whether this code changes an object only once nothing more can raise."""
+    flags = [
+        s for s in statements if s.kind == "assign" and s.children[-1].kind in ("literal", "unset")
+    ]
+    running = [
+        s
+        for s in statements
+        if s.kind not in ("pass", "dropped") and (s not in flags or changed_directly(s))
+    ]
+    if not running:
+        return True
+    *earlier, last = running
+    if not all(b.is_inert(statement) and not changed_directly(statement) for statement in earlier):
+        return False
+    if last.kind == "if":
+        return b.is_inert(last.children[0]) and all(_changes_last(b, arm) for arm in arms(last))
+    parts = last.children
+    if (
+        last.kind == "expression"
+        and parts[0].kind == "call"
+        and parts[0].children[0].label == "append"
+    ):
+        parts = parts[0].children
+    return last.kind not in ("for", "while") and all(map(b.is_inert, parts))
+
+
+def _lower_attempt(b: Builder, node: Node) -> None:
+    """The body of a `try` and its handler. Their condition is known once the body has run."""
+    attempt, (body, handler) = node.children[0], arms(node)
+    kinds = [b.constant(part, b.lower(part), "`except`", "").node for part in attempt.children]
+    before, since, is_atomic = b.facts, len(b.changes), _changes_last(b, body)
+    fact = Fact(MIXED, boolean=True)
+    completed = Operand(b.name(b.names.temporary("completed"), fact), fact)
+    first, second = _sides(b, node, attempt)
+    b.blocking += first.blocking if not second.blocking else ()  # The body runs in any case.
+    read = b.notes.liveness.after[node].union(*(statement.reads for statement in handler))
+    started: list[Code] = [Step(completed.node, "completed", [])]
+    if read.intersection(attempt.operators):
+        started.append(Plain(b.mc("atomic", completed.node)))
+    tried = Tried(Attempt(completed.node, True, first.code, kinds=kinds), started, is_atomic)
+    merge_arms(b, node, completed, before, first, second, b.changes[since:], tried)
 
 
 def lower_where(b: Builder, node: Node, test: Node, then: Node, otherwise: Node) -> Operand:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, NoReturn
 
 from ...runtime.errors import UnsupportedCode
 from .. import making
@@ -13,7 +13,7 @@ from ..analysis.activity import ACTIVE, ARRAY, CONSTANT, LIST, MIXED, OUTSIDE, F
 from ..analysis.flow import Liveness
 from ..analysis.origins import Effects
 from ..ir import Assign, Code, Plain, Step
-from ..references import Definition, Library, Method, Reference, identifiers, resolve
+from ..references import Definition, Library, Method, Record, Reference, identifiers, resolve
 from ..syntax import Node, Traits
 from . import inertness
 from .names import LocalNames
@@ -95,8 +95,7 @@ class Notes:
     consumed: dict[Node, Node | None] = field(default_factory=dict)
     #: the operands of `&` where just one has a `~`
     beside_a_condition: set[Node] = field(default_factory=set)
-    #: the facts at the head of each loop when it was last visited
-    loop_facts: dict[Site, Facts] = field(default_factory=dict)
+    has_try: bool = False
 
 
 @dataclass
@@ -110,15 +109,22 @@ class Trial:
     is_needed: bool = False
 
 
+class LowerAgain(Exception):
+    """A `try` or a `while` has turned out to depend on variables, and so needs another form."""
+
+
 class Builder:
     def __init__(self, analysis: Analysis, function: Function) -> None:
-        self.analysis, self.heap, self.mc = analysis, analysis.heap, analysis.module.mc
+        self.analysis, self.heap = analysis, analysis.heap
+        self.mc: making.Runtime = analysis.module.mc
         self.function, self.definition = function, function.definition
         node = self.definition.node
         self.names = LocalNames(set(node.locals), identifiers(node) | analysis.reserved)
         self.scope, self.notes = Scope([], node), Notes()
         self.facts: Facts = {}
         self.changes: list[Change] = []
+        #: the refusals that the code meets if it runs at all: those in no inner arm
+        self.blocking: list[UnsupportedCode] = []
         #: the operations of this statement so far, to share repeated ones
         self.shared: dict[tuple[str, ...], Operand] = {}
         #: in an arm: for the key of an expression that its condition bounds, that expression
@@ -252,6 +258,12 @@ class Builder:
     def reach_of(self, names: Iterable[str]) -> frozenset[Site]:
         return frozenset().union(*(self.heap.reach(self.fact_of(name)) for name in names))
 
+    def may_overload(self, fact: Fact) -> bool:
+        """Whether it may have operators of the user's. Only sweeps with no registers run those."""
+        if self.analysis.uses_registers:
+            return False
+        return isinstance(fact.reference, Record) or bool(self.heap.same(fact) & self.heap.objects)
+
     def holds_objects(self, fact: Fact) -> bool:
         return any(self.heap.contents.get(site) for site in self.heap.same(fact))
 
@@ -267,7 +279,8 @@ class Builder:
         """Mark the objects that are constant on one path, where another makes their name active."""
         lifted: list[Code] = []
         for name, fact in sorted(path.items()):
-            becomes_active = not self.level(fact) and self.level(joined.get(name, fact))
+            after = joined.get(name, fact)
+            becomes_active = after is not fact and not self.level(fact) and self.level(after)
             if becomes_active and fact.sites and not fact.unbound and not fact.reference:
                 # Compiled code makes a copy, which a change through another name would miss.
                 changed = self.heap.same(fact) & self.heap.changed
@@ -364,6 +377,9 @@ class Builder:
             LIST if joins_lists else ARRAY * (ARRAY in kinds and operation not in _REDUCTIONS)
         )
         fact = Fact(max(MIXED, *levels), self.site(node), boolean=boolean, container=container)
+        if any(self.may_overload(x.fact) for x in operands) and not boolean:
+            self.heap.grow(self.heap.objects, self.site(node))
+            fact = replace(fact, level=MIXED)
         line = node.place.line if node.place.line > self.scope.statement.place.line else 0
         takes_lists = any(level and x.fact.container == LIST for x, level in zip(operands, levels))
         result = Operand(self.name(self.names.temporary(), fact), fact)
@@ -379,22 +395,33 @@ class Builder:
         self.notes.rewrites += 1
         return Operand(self.mc(function, value.node), fact or value.fact, value.effect)
 
+    def is_on_variables(self, statement: Node) -> bool:
+        return (self.definition.node, statement.span) in self.analysis.on_variables
+
+    def lower_again(self, statement: Node) -> NoReturn:
+        self.analysis.on_variables.add((self.definition.node, statement.span))
+        raise LowerAgain
+
     # Refusals
 
     def refuse(self, node: Node, reason: str, advice: str) -> Operand:
         """Note a refusal and carry on, so that one run reports them all."""
-        self.analysis.refuse(UnsupportedCode(reason, advice, node.place))
+        self.blocking.append(self.analysis.refuse(UnsupportedCode(reason, advice, node.place)))
         return Operand(making.literal(None), Fact(MIXED))
 
     def data_hint(self, node: Node) -> str:
         """Advice for a variable that is used as only data can be."""
         return self.analysis.data_hint(self, node)
 
-    def constant(self, node: Node, value: Operand, what: str, advice: str) -> Operand:
-        """The value, where it has to be a constant."""
+    def constant(
+        self, node: Node, value: Operand, what: str, advice: str, advises: bool = False
+    ) -> Operand:
+        """The value, where it has to be a constant. With `advises`, a run gives the advice too."""
         level = self.level(value)
         if level == ACTIVE:
             self.refuse(node, f"{what} depends on a variable", advice + self.data_hint(node))
         if level == CONSTANT:
             return value
-        return self.through("constant", value, Fact())
+        self.notes.rewrites += 1
+        words = [making.text(part) for part in (what, advice * advises) if part]
+        return Operand(self.mc("constant", value.node, *words), Fact(), value.effect)

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...runtime.libraries import is_ours
 from .. import making
 from ..analysis import purity
 from ..analysis.activity import ACTIVE, ARRAY, CONSTANT, LIST, MIXED, OUTSIDE, Fact
@@ -107,6 +108,8 @@ def _method(
         value = on_constants(b, node, function, arguments)
         return made_here(b, node, value) if method in library.DRAWS else value
     if f"numpy.{method}" in handlers.HANDLERS and hasattr(np.ndarray, method) and method != "sort":
+        if doubtful and not (b.analysis.uses_registers or is_ours(node.place.file)):
+            return call_at_run_time(b, node, function, arguments)
         if doubtful:
             owner = b.through("receiver", owner)
         return library.apply(
@@ -243,6 +246,8 @@ def _user(
         is_pure = effects is not None and effects.is_pure()
         if is_pure or not (has_own_objects and (b.may_be_in_arm)):
             return on_constants(b, node, function, arguments)
+    if not given and b.analysis.postpones(definition, (b.function.key, node.span)):
+        return call_at_run_time(b, node, function, arguments)
     captured = _captured(b, definition)
     position = len(b.code)
     operands = None if captured is None else _bound(b, node, definition, given, arguments)
@@ -257,6 +262,7 @@ def _user(
         if facts[k].container == ARRAY and name not in updated:  # Only `+=` cares.
             facts[k] = replace(facts[k], container="")
     summary = b.analysis.specialise(definition, facts, captured, node, b.may_be_in_arm)
+    b.blocking += summary.blocking
     given_sites = frozenset([OUTSIDE]).union(*(b.heap.reach(o.fact) for o in operands))
     for change in summary.changes:
         if visible := change.sites & given_sites:

@@ -78,17 +78,20 @@ def _wrapped(b: Builder, node: Node, share: bool) -> Operand:
 def _attribute(b: Builder, node: Node, share: bool) -> Operand:
     owner = b.lower(node.children[0])
     level = b.level(owner)
-    if node.label in ("shape", "size", "ndim"):
+    is_object = bool(level and b.heap.same(owner.fact) & b.heap.objects)
+    if node.label in ("shape", "size", "ndim") and not is_object:
         return as_written(node, [owner], Fact())
-    if level and node.label in ("dtype", "itemsize", "nbytes"):
+    if level and node.label in ("dtype", "itemsize", "nbytes") and not is_object:
         return as_written(node, [b.through("example", owner)], Fact())
     if level and node.label == "__class__":
         return asked(b, owner, lambda name: making.attribute(name, "__class__"), False)
-    if level and b.heap.same(owner.fact) & b.heap.objects:
+    if is_object:
         value = b.step(node, "attribute", [owner, Operand(making.string(node.label))])
         sites = b.heap.part(owner.fact).sites
         return replace(value, fact=Fact(MIXED, sites))
-    if level == ACTIVE and node.label in ("imag", "base", "data"):
+    if level and node.label == "imag":
+        return b.through("imaginary", owner, Fact(sites=b.site(node)))
+    if level == ACTIVE and node.label in ("base", "data"):
         return b.refuse(node, f"`.{node.label}` of a variable is not supported", "Leave it out.")
     member = getattr(owner.fact.reference, "member", None)
     reference = member(node.label) if member else None
@@ -252,6 +255,15 @@ def _compare_in_turn(b: Builder, node: Node) -> Operand:
     return branching.short_circuit(b, both, as_condition=False)
 
 
+def _membership(b: Builder, node: Node, parts: list[Operand]) -> Operand:
+    if node.children[0].is_text():  # a key of a dict
+        return as_written(node, parts, Fact(boolean=True))
+    found = b.step(node, "contains", parts, boolean=True)
+    if node.operators == ("not in",):
+        found = b.step(node, "negation", [found], boolean=True)
+    return replace(found, fact=replace(found.fact, level=MIXED))
+
+
 def _compare(b: Builder, node: Node, share: bool) -> Operand:
     varying = [child for child in node.children if not b.is_constant(child)]
     if len(varying) == 1 and _is_type_call(b, varying[0]) and b.is_inert(node):
@@ -263,6 +275,10 @@ def _compare(b: Builder, node: Node, share: bool) -> Operand:
     )
     if may_fail and (varying or node.binds):
         return _compare_in_turn(b, node)
+    if node.operators in (("in",), ("not in",)) and varying and node.children[1].kind == "set":
+        listed = replace(node.children[1], kind="list")  # A set cannot hold a variable.
+        pieces = ("[", *[", "] * (len(listed.children) - 1), "]")
+        node = replace(node, children=(node.children[0], replace(listed, pieces=pieces)))
     parts = lower_all(b, node.children, set(node.operators) <= set(COMPARISONS))
     is_identity = set(node.operators) <= {"is", "is not"}
     if not any(map(b.level, parts)) or (is_identity and any(x.is_literal("None") for x in parts)):
@@ -274,12 +290,12 @@ def _compare(b: Builder, node: Node, share: bool) -> Operand:
         if node.operators == ("is not",):
             same = b.step(node, "negation", [same], boolean=True)
         return replace(same, fact=replace(same.fact, level=MIXED))
-    if node.operators in (("in",), ("not in",)) and node.children[0].is_text():
-        return as_written(node, parts, Fact(boolean=True))  # a key of a dict
+    if node.operators in (("in",), ("not in",)):
+        return _membership(b, node, parts)
     if set(node.operators) - set(COMPARISONS):
         operator = min(set(node.operators) - set(COMPARISONS)).removeprefix("not ")
-        reason = f"`{operator}` is not supported on a value that depends on a variable"
-        return b.refuse(node, reason, "Compare with == and join with `or`." + b.data_hint(node))
+        reason = f"`{operator}` is chained on a value that depends on a variable"
+        return b.refuse(node, reason, "Join the comparisons with `and`.")
     if any(child.is_text() for child in node.children):
         what, advice = "a value that is compared with text", "Compare numbers."
         checked = [
@@ -307,11 +323,19 @@ def _lambda(b: Builder, node: Node, share: bool) -> Operand:
     return Operand(b.verbatim(node), function_fact(b, node, "function"))
 
 
+def _runtime_call(b: Builder, node: Node, share: bool) -> Operand:
+    arguments = [part.node for part in lower_all(b, node.children)]
+    return Operand(b.mc(node.label, *arguments), effect=True)
+
+
 _LOWERERS: dict[str, Callable[[Builder, Node, bool], Operand]] = {
     "name": _name,
     "literal": _literal,
     "code": _lowered,
+    "runtime_call": _runtime_call,
+    "unset": lambda b, node, share: Operand(b.mc["UNSET"], Fact(boolean=True)),
     "row_mask": lambda b, node, share: masks.lower_row_mask(b, node),
+    "single": lambda b, node, share: masks.lower_single(b, node),
     "coefficient": lambda b, node, share: b.through("coefficient", b.lower(node.children[0], True)),
     "keyword": _wrapped,
     "starred": _wrapped,

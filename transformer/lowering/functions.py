@@ -2,30 +2,37 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 from ...runtime.errors import Place, UnsupportedCode
 from ...runtime.libraries import is_installed, is_ours
 from .. import making, syntax
-from ..analysis.activity import ACTIVE, OUTSIDE, Fact, Heap, Site
+from ..analysis.activity import ACTIVE, OUTSIDE, Fact, Facts, Heap, Site
 from ..analysis.effects import EffectAnalysis
 from ..analysis.flow import JumpRemover, Liveness
 from ..ir import Code, Module, Sweep, Unset
-from ..references import Definition, Library, Names
+from ..references import Definition, Names
 from ..syntax import Node
 from . import expressions, inertness, library, statements
-from .builder import Builder, Change, Function
+from .branching import refusing
+from .builder import Builder, Change, Function, LowerAgain
+from .expanding import expanded
 
 #: Patterns of arguments for one function. Only a recursion that keeps nesting tuples has more.
 MAX_PATTERNS = 200
+#: Past so many nodes of source, the functions of installed packages in arms are left for later.
+_EAGER_NODES = 600
+#: In a package's loops. Only general solvers have more: they take many seconds, and bound nothing.
+_MOST_BRANCHES = 20
 _CONSTANT_ANNOTATION = re.compile(
     r"""['"]?((\w+\.)*Optional\[)?(\w+\.)*(int|bool|str|Callable|callable|FunctionType)\b"""
     r"""(\[.*\])?\]?(\s*\|\s*None)?['"]?""",
     re.DOTALL,
 )
-_QUIET = (Library("numpy.errstate"), Library("warnings.catch_warnings"))
 
 
 def default_variables(definition: Definition) -> list[str]:
@@ -53,6 +60,8 @@ class Summary:
     #: whether it is being transformed now, and whether it was ever called in that time
     open: bool = False
     recursive: bool = False
+    #: the refusals that any call meets
+    blocking: list[UnsupportedCode] = field(default_factory=list)
 
 
 class Analysis:
@@ -70,30 +79,65 @@ class Analysis:
         self.uses_registers = uses_registers
         self.heap, self.effects = Heap(), EffectAnalysis(only_purity=True)
         #: values that nothing reads, but that turned out to have effects
-        self.kept: set[Node] = set()
+        self.kept: set[tuple[Place, str]] = set()
         self.summaries: dict[object, Summary] = {}
         self.numbers: dict[Definition, dict[object, object]] = {}
         self.sweeps: dict[object, Sweep] = {}
         self.refusals: list[UnsupportedCode] = []
         self.refused: dict[object, list[UnsupportedCode]] = {}
+        #: those of the last entry point, if they all lie in arms and so wait until one is taken
+        self.deferred: UnsupportedCode | None = None
+        #: each `try` and `while` that depends on variables, by its function and its span
+        self.on_variables: set[tuple[Node, tuple[int, int]]] = set()
+        #: the facts at the head of each loop when it was last visited
+        self.loop_facts: dict[Site, Facts] = {}
+        #: whether code may run inside a `try` on variables, so that what it raises matters
+        self.catches = False
+        #: whether the functions exist in this process; and how many branches of any kind are open
+        self.is_live, self._branches = False, 0
+        self._postponed: dict[object, bool] = {}
+        self._size = 0
         self.round = 0
         #: the calls that lead to what is being lowered, each with its callee
         self.calls: list[tuple[Node, Definition]] = []
         self.entry: tuple[Definition, list[str]] | None = None
 
-    def refuse(self, error: UnsupportedCode) -> None:
+    def refuse(self, error: UnsupportedCode) -> UnsupportedCode:
         """One in another's code is reported at the user's own call, with its first cause."""
         file = error._place.file if error._place else ""
         own = [pair for pair in self.calls if not _is_foreign(pair[0].place.file)]
         if _is_foreign(file) and own:
             call, callee = own[-1]
-            reason = f"`{callee.name}` cannot be relaxed: {error._reason}"
-            advice = error._advice if is_ours(file) else f"That is at {error._place}."
-            error = UnsupportedCode(reason, advice, call.place)
-            error._is_inside = True
+            error = error._at_call(callee.name, call.place, is_ours(file))
         elif is_ours(file):
             error._place = None  # The line that is running will take its place.
         self.refusals.append(error)
+        return error
+
+    @contextlib.contextmanager
+    def in_branch(self) -> Iterator[None]:
+        self._branches += 1
+        try:
+            yield
+        finally:
+            self._branches -= 1
+
+    def postpones(self, callee: Definition, call: object) -> bool:
+        """Whether a callee is transformed only if this call of it runs.
+
+        A package may offer dozens of methods behind one function, of which a call takes one.
+        """
+        if call not in self._postponed:
+            is_optional = self.is_live and self._branches > 0 and not callee.owner
+            is_optional &= is_installed(callee.node.place.file)
+            size = self._size + _effort(callee.node)
+            self._postponed[call] = is_optional and size > _EAGER_NODES
+            self._size = self._size if self._postponed[call] else size
+        return self._postponed[call]
+
+    def note_try(self) -> None:
+        self.heap.version += not self.catches
+        self.catches = True
 
     def data_hint(self, b: Builder, node: Node) -> str:
         if self.entry is None or len(self.entry[1]) < 2:
@@ -130,21 +174,23 @@ class Analysis:
         while True:
             self.round += 1
             self.refused, version = {}, self.heap.version
-            sweep = self.specialise(
-                definition, facts, list(captured), definition.node, guarded
-            ).sweep
+            summary = self.specialise(definition, facts, list(captured), definition.node, guarded)
             if self.heap.version == version:
                 break
         errors: dict[tuple[Place, str], UnsupportedCode] = {}
         for error in (error for found in self.refused.values() for error in found):
             errors.setdefault(
-                (error._place or Place(), error._reason * (not error._is_inside)), error
+                (error._place or Place(), error._reason * (not error._first_cause)), error
             )
+        self.deferred = None
         if errors:
-            first, *others = [errors[key] for key in sorted(errors)]
-            first._others = others
-            raise first
-        return sweep
+            sure = {error._place for error in summary.blocking}
+            ordered = sorted(errors, key=lambda key: (errors[key]._place not in sure, key))
+            self.deferred, *others = map(errors.__getitem__, ordered)
+            self.deferred._others = others
+            if summary.blocking:
+                raise self.deferred
+        return summary.sweep
 
     def specialise(
         self,
@@ -173,7 +219,8 @@ class Analysis:
             visible = frozenset().union(*map(self.heap.reach, own))
             function = Function(definition, key, summary.guarded, visible)
             self.calls.append((call, definition))
-            self._lower(Builder(self, function), summary, own, captured)
+            while not self._lowers(Builder(self, function), summary, own, captured):
+                self.refusals = []
             self.calls.pop()
             self.refused[key], self.refusals = self.refusals, outer
             summary.open = False
@@ -184,6 +231,13 @@ class Analysis:
         self.heap.alias(site, fact.sites)
         items = fact.items and tuple(self._received(f, (site, k)) for k, f in enumerate(fact.items))
         return replace(fact, sites=frozenset([site]), items=items)
+
+    def _lowers(self, b: Builder, summary: Summary, facts: list[Fact], captured: list[str]) -> bool:
+        try:
+            self._lower(b, summary, facts, captured)
+        except LowerAgain:
+            return False
+        return True
 
     def _lower(self, b: Builder, summary: Summary, facts: list[Fact], captured: list[str]) -> None:
         node, sweep = b.definition.node, summary.sweep
@@ -202,12 +256,23 @@ class Analysis:
             b.refuse(node, "coroutines are not supported", "Use a plain `def`.")
 
         body = node.children[-1]
+        is_costly = self.catches or any(own is node for own, _ in self.on_variables)
+        if (
+            is_costly
+            and is_installed(node.place.file)
+            and _branches_in_loops(node) > _MOST_BRANCHES
+        ):
+            reason = f"its loops have over {_MOST_BRANCHES} branches, beside a `try` or a `while`"
+            b.refuse(node, reason, "If it solves equations, use subtangent.root.")
+            body = syntax.block(body, [])
         if node.kind == "lambda":
             quoted = replace(syntax.make("return", body, [body]), quote=(body.place.text,))
             body = syntax.block(body, [quoted])
-        remover = JumpRemover(names.fresh, lambda statement: _is_quiet(b, statement))
-        structured = remover.function(body)
-        liveness = Liveness(lambda value: value not in self.kept and _may_be_dropped(b, value))
+        remover = JumpRemover(names.fresh, b.is_on_variables)
+        structured = remover.function(syntax.block(body, expanded(b, body.children)))
+        liveness = Liveness(
+            lambda value: (value.place, value.text) not in self.kept and _may_be_dropped(b, value)
+        )
         liveness.pinned = {name for part in _read_later(b, body) for name in part.reads}
         b.notes.liveness = liveness
         b.lower_block(liveness.prune(structured, {remover.result})[0])
@@ -219,11 +284,25 @@ class Analysis:
             result, sweep.results = _returned(b, value.fact), [value.node]
         starts: list[Code] = [Unset(making.name(name)) for name in sorted(b.notes.unset)]
         sweep.body, sweep.taken = starts + b.code, names.taken | names.own
-        sweep.temporaries = names.own - names.taken
+        sweep.temporaries, summary.blocking = names.own - names.taken, b.blocking
+        if b.blocking:  # Only a recursive call can lead here.
+            sweep.body, sweep.results = [refusing(b, b.blocking[0])], []
         changes = list(dict.fromkeys(change._replace(root="") for change in b.changes))
         if summary.recursive:
             self.heap.version += (result, changes) != (summary.result, summary.changes)
         summary.result, summary.changes = result, changes
+
+
+@functools.lru_cache(maxsize=1024)
+def _effort(function: Node) -> int:
+    """Its nodes. A loop is lowered several times."""
+    parts = list(function.walk())
+    return len(parts) + 3 * sum(len([*p.walk()]) for p in parts if p.kind in ("for", "while"))
+
+
+def _branches_in_loops(function: Node) -> int:
+    loops = [part for part in function.walk() if part.kind in ("for", "while")]
+    return len({part for loop in loops for part in loop.walk() if part.kind in ("if", "try")})
 
 
 def _is_foreign(file: str) -> bool:
@@ -231,13 +310,15 @@ def _is_foreign(file: str) -> bool:
 
 
 def _may_be_dropped(b: Builder, value: Node) -> bool:
+    if b.notes.has_try or (b.analysis.catches and b.function.guarded):  # It may raise, and matter.
+        return value.kind in ("name", "literal", "unset")
     calls = [part for part in value.walk() if part.kind == "call"]
     return b.is_inert(value) and not any(inertness.may_raise(b, call) for call in calls)
 
 
 def _read_later(b: Builder, body: Node) -> list[Node]:
     """The nested scopes that may read the function's names at any later time."""
-    calls = [part for part in body.walk() if part.kind == "call"]
+    calls = [part for part in body.walk() if part.kind == "call" and part.of_kind("comprehension")]
     used_up = {part for call in calls if library.uses_up(b.callee(call)) for part in call.children}
     return [
         part
@@ -245,13 +326,6 @@ def _read_later(b: Builder, body: Node) -> list[Node]:
         if part.kind in ("def", "lambda", "class")
         or (part.kind == "comprehension" and part.label == "generator" and part not in used_up)
     ]
-
-
-def _is_quiet(b: Builder, statement: Node) -> bool:
-    return all(
-        part.kind == "call" and b.reference(part.children[0]) in _QUIET
-        for part in statement.children[:-1]
-    )
 
 
 def _pattern(fact: Fact) -> object:

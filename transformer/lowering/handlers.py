@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from ...runtime.cells.primitives import ELEMENTALS, RAISING_IN_MATH
+from ...runtime.cells.primitives import ELEMENTALS, OVERFLOWING_IN_MATH, RAISING_IN_MATH
 from ...runtime.rules.registry import RULES
 from .. import making, syntax
 from ..analysis.activity import ACTIVE, ARRAY, LIST, MIXED, Fact
@@ -48,7 +48,8 @@ class Arguments:
         return self.b.constant(self.nodes[name], self[name], what, "It must be a constant.")
 
     def step(self, operation: str, *operands: Operand, boolean: bool = False) -> Operand:
-        if self.dotted.startswith("math.") and operation in RAISING_IN_MATH:
+        overflows = self.b.analysis.catches and operation in OVERFLOWING_IN_MATH
+        if self.dotted.startswith("math.") and (operation in RAISING_IN_MATH or overflows):
             operation = f"math_{operation}"
         return self.b.step(self.node, operation, operands, boolean, self.share)
 
@@ -231,6 +232,7 @@ def _scaled(names: str, factor: str) -> None:
 _scaled("np.deg2rad np.radians math.radians", "0.017453292519943295")
 _scaled("np.rad2deg np.degrees math.degrees", "57.29577951308232")
 _scaled("np.positive", "1")
+_declare("np.imag", "val", lambda a: a.b.through("imaginary", _as_array(a, a["val"]), Fact()))
 _declare("np.real", "val", lambda a: a.b.through("real", a["val"]))
 
 
@@ -423,7 +425,7 @@ _quantifier("np.all builtins.all", "amin", "1.0")
 _quantifier("np.any builtins.any", "amax", "0.0")
 _with_constants("np.heaviside", "heaviside", "x h0")
 _with_constants("subtangent.within", "within", "x low high")
-_declare("subtangent.arrhenius", "t k", _arrhenius, True)
+_declare("subtangent.arrhenius math.arrhenius", "t k", _arrhenius, True)
 _declare("math.log", "x base?", _log, True)
 _declare("np.round np.around", "a decimals?", _round, True)
 _declare("builtins.round", "a ndigits?", _round)

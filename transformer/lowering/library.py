@@ -90,7 +90,7 @@ def uses_up(callee: Reference | None) -> bool:
 def constant_argument(b: Builder, argument: Node, value: Operand, name: str) -> Operand:
     if not b.level(value):
         return value
-    what = f"this argument of `{name}`"
+    what = f"this argument of `{name.removeprefix('builtins.')}`"
     return rewrapped(value, b.constant(argument, bare(value), what, "It must be a constant."))
 
 

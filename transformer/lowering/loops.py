@@ -15,7 +15,7 @@ from . import branching, comprehensions
 from .binding import bind_names
 from .builder import Builder, Operand
 
-_WHILE_ADVICE = "Loop a constant number of times with `for`; an `if` inside may test variables."
+_ENDLESS_ADVICE = "Loop over a range. If it solves an equation, use subtangent.root."
 #: A loop inside a checkpointed one is taken to have this many trips.
 _INNER_TRIPS = 100
 
@@ -25,13 +25,14 @@ def _lower_to_fixpoint(b: Builder, loop: Node, lower_trip: Callable[[], Loop]) -
     assumed = {k: v for k, v in b.assumed.items() if not loop.binds & v[0].reads}
     (site,) = b.site(loop, loop.kind)
     # Starting from the last visit's facts keeps nested loops from taking exponential time.
-    before, last = b.facts, b.notes.loop_facts.get(site, {})
+    before, last = b.facts, b.analysis.loop_facts.get(site, {})
     own = {b.names[name] for name in loop.binds}
     head = join_all(b.facts, b.facts | {name: last[name] for name in last if name in own})
     temporaries, refusals, changes = b.names.temporaries, len(b.analysis.refusals), len(b.changes)
+    blocking = len(b.blocking)
     while True:
         b.facts, b.names.temporaries, b.assumed = dict(head), temporaries, dict(assumed)
-        del b.analysis.refusals[refusals:], b.changes[changes:]
+        del b.analysis.refusals[refusals:], b.changes[changes:], b.blocking[blocking:]
         b.shared.clear()
         with b.within(loops=1):
             lowered = lower_trip()
@@ -39,7 +40,7 @@ def _lower_to_fixpoint(b: Builder, loop: Node, lower_trip: Callable[[], Loop]) -
         # What one trip has changed cannot be assumed in the next.
         still = {key: known for key, known in assumed.items() if key in b.assumed}
         if following == head and len(still) == len(assumed):
-            b.facts, b.assumed, b.notes.loop_facts[site] = dict(head), assumed, head
+            b.facts, b.assumed, b.analysis.loop_facts[site] = dict(head), assumed, head
             b.code.extend(b.lifts(before, head))
             return lowered
         head, assumed = following, still
@@ -74,7 +75,7 @@ def lower_for(b: Builder, loop: Node) -> None:
     lowered = _lower_to_fixpoint(b, loop, lower_trip)
     if stop and b.level(b.facts[stop]):
         if getattr(callee, "dotted", "").startswith("itertools.c"):
-            b.refuse(loop, "whether this loop ends depends on a variable", _WHILE_ADVICE)
+            b.refuse(loop, "whether this loop ends depends on a variable", _ENDLESS_ADVICE)
         seen = b.function.visible | b.heap.escaped
         again = (liveness.around[loop] & source.reads).union(
             name for name in source.reads if b.reach_of([name]) & seen
@@ -84,10 +85,16 @@ def lower_for(b: Builder, loop: Node) -> None:
 
 
 def lower_while(b: Builder, loop: Node) -> None:
-    (test, body), stop, what = loop.children, loop.operators[0], "whether this `while` loop ends"
+    (test, body), stop = loop.children, loop.operators[0]
+
+    def lower_guarded_trip() -> Loop:
+        b.lower_block(body.children)
+        return Loop(None, making.literal(True), b.code, [making.unary("not", b.lower(test).node)])
 
     def lower_trip() -> Loop:
-        value = b.constant(test, branching.condition(b, test), what, _WHILE_ADVICE)
+        value = branching.condition(b, test)
+        if b.level(value):
+            b.lower_again(loop)
         lowered = Loop(None, value.node, b.code)
         if b.code:  # The test has code of its own, so it moves into the loop.
             done = b.name(b.names.temporary("done"))
@@ -101,11 +108,13 @@ def lower_while(b: Builder, loop: Node) -> None:
         else:
             b.lower_block(body.children)
         if stop:
-            stopped = Operand(b.name(stop), b.facts[stop])
-            lowered.exits.append(b.constant(loop, stopped, what, _WHILE_ADVICE).node)
+            if b.level(b.facts[stop]):
+                b.lower_again(loop)
+            lowered.exits.append(b.name(stop))
         return lowered
 
-    b.code.append(_lower_to_fixpoint(b, loop, lower_trip))
+    is_guarded = test.kind == "runtime_call"
+    b.code.append(_lower_to_fixpoint(b, loop, lower_guarded_trip if is_guarded else lower_trip))
 
 
 def _checkpointed(b: Builder, loop: Node, items: Operand) -> None:

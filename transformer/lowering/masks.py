@@ -41,6 +41,8 @@ def masked_store(b: Builder, statement: Node, target: Node, value: Node) -> Node
             return node.children[0]
         if node.kind == "literal" or isinstance(b.reference(node), Library):
             return node
+        if not any(part.key == mask.key for part in node.walk()):
+            return syntax.make("single", node, [node])
         is_step = node.kind in ("chain", "unary") and "@" not in node.operators
         callee = b.callee(node) if node.kind == "call" else None
         if not is_step and getattr(callee, "dotted", "") not in _ONE_BY_ONE:
@@ -55,6 +57,13 @@ def masked_store(b: Builder, statement: Node, target: Node, value: Node) -> Node
     everything = syntax.make("subscript", target, [array], ["", "[...]"], "slice")
     chosen = rewrites.library_call(statement, "numpy.where", [aligned, whole, array])
     return syntax.assign(statement, everything, chosen)
+
+
+def lower_single(b: Builder, node: Node) -> Operand:
+    """What is stored through a mask, and is not read through it, must be one number."""
+    value = b.named(b.lower(node.children[0], True))
+    b.emit(b.through("single", value).node)
+    return value
 
 
 def lower_row_mask(b: Builder, node: Node) -> Operand:

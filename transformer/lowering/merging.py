@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from ...runtime.errors import UnsupportedCode
 from .. import making, syntax
 from ..analysis import purity
 from ..analysis.activity import LIST, MIXED, OUTSIDE, Fact, Facts, join_all
 from ..ir import (
     Arm,
     Assign,
+    Attempt,
     Call,
     Code,
     Group,
@@ -35,6 +37,18 @@ class Side(NamedTuple):
     statements: Sequence[Node]
     code: list[Code]
     facts: Facts
+    #: its refusals, which its code raises
+    blocking: Sequence[UnsupportedCode] = ()
+
+
+class Tried(NamedTuple):
+    """The first arm, where it is the body of a `try`."""
+
+    attempt: Attempt
+    #: it finds the condition
+    afterwards: list[Code]
+    #: whether the body is known to change no object before it raises
+    is_atomic: bool
 
 
 def _names_in(b: Builder, nodes: Sequence[Node]) -> set[str]:
@@ -117,43 +131,51 @@ def _holds_shared(b: Builder, roots: list[str], visible: set[str]) -> bool:
 def _fixed_names(b: Builder, code: list[Code]) -> set[str]:
     """The names that other code reads too, or that these statements bind other than plainly."""
     fixed = {b.names[name] for name in b.notes.liveness.pinned}
+    has_scopes = bool(b.definition.node.children[-1].inner_locals)
     for statement in flattened(code):
         if isinstance(statement, Plain) and statement.node.kind != "update":
             fixed |= assigned(statement)
-        fixed.update(*(expression.inner_locals for expression in expressions(statement)))
+        fixed.update(*(node.inner_locals for node in expressions(statement) if has_scopes))
     return fixed
 
 
 @recursive
-def _rename(code: list[Code], old: str, new: str) -> bool:
-    """Rename from the first assignment on. Returns whether that one surely runs, and is whole."""
+def _rename(code: list[Code], spellings: dict[str, str]) -> set[str]:
+    """Rename each from its first assignment on. Returns those where that is sure and whole."""
+    renamed, waiting, sure = dict[str, str](), dict(spellings), set[str]()
+    for statement in code:
+        found = assigned_in([statement]) & waiting.keys() if waiting else set()
+        starting = {name: waiting.pop(name) for name in found}
+        target = getattr(statement, "target", None)
+        is_simple = isinstance(statement, Assign | Unset | Step | Call)
+        if starting and isinstance(statement, Group):
+            rename_in([statement], renamed)
+            sure |= _rename(statement.body, starting)
+        elif starting and is_simple and target and not syntax.target_stores(target):
+            statement.target = target.with_names(starting)  # type: ignore[union-attr]
+            rename_in([statement], renamed)
+            sure |= found
+        else:
+            rename_in([statement], renamed | starting)
+        renamed |= starting
+    return sure
 
-    k = next(k for k in range(len(code)) if old in assigned_in(code[k : k + 1]))
-    first = code[k]
-    rename_in(code[k + 1 :], old, new)
-    if isinstance(first, Group):
-        return _rename(first.body, old, new)
-    if isinstance(first, Assign | Unset | Step | Call) and first.target:
-        if not syntax.target_stores(first.target):
-            first.target = first.target.with_names({old: new})
-            return True
-    rename_in([first], old, new)
-    return False
 
-
-def _kept_apart(b: Builder, name: str, side: Side, suffix: str, test: Node, before: Facts) -> Node:
-    """Let an arm assign a name of its own. Returns what holds the arm's value in the end."""
-    old = b.name(name, before[name]) if name in before else b.mc["UNSET"]
-    if name not in assigned_in(side.code):
-        return old
-    own = b.name(b.names.of_level(f"{name}_{suffix}", b.scope.arms), side.facts.get(name))
-    if _rename(side.code, name, own.label):
-        b.code.append(Unset(making.name(own.label), unless=test))
-    elif name in before:
-        b.code.append(Assign(b.name(own.label, before[name]), old))
-    else:
-        b.code.append(Unset(making.name(own.label)))
-    return own
+def _kept_apart(
+    b: Builder, names: list[str], side: Side, suffix: str, test: Node, before: Facts
+) -> dict[str, Node]:
+    """Let an arm assign names of its own. Returns what holds each of its values in the end."""
+    ends = {n: b.name(n, before[n]) if n in before else b.mc["UNSET"] for n in names}
+    changed = sorted(assigned_in(side.code) & ends.keys()) if names else []
+    spellings = {name: b.names.of_level(f"{name}_{suffix}", b.scope.arms) for name in changed}
+    sure = _rename(side.code, spellings) if spellings else set()
+    for name, own in spellings.items():
+        if name in before and name not in sure:
+            b.code.append(Assign(b.name(own, before[name]), ends[name]))
+        else:
+            b.code.append(Unset(making.name(own), unless=test if name in sure else None))
+        ends[name] = b.name(own, side.facts.get(name))
+    return ends
 
 
 def merge_arms(
@@ -164,6 +186,7 @@ def merge_arms(
     first: Side,
     second: Side,
     changes: list[Change],
+    tried: Tried | None = None,
 ) -> None:
     b.facts, live = join_all(first.facts, second.facts), b.notes.liveness.after.get(node)
     if live is None:  # made by a rewrite
@@ -175,14 +198,15 @@ def merge_arms(
     restored = sorted(name for name in in_first & before.keys() if name in {*merged, *read_later})
     roots, snapshot = _snapshot(b, node, before, changes)
     b.notes.unset |= {n for n in (*merged, *restored, *roots) if n in before and before[n].unbound}
-    choices: dict[str, list[Node]] = {}
     between: list[Code] = []
     fixed = _fixed_names(b, first.code + second.code) if merged or restored else set()
-    for name in sorted({*merged, *restored}):
-        if name not in fixed:
-            sides = [(first, "then"), (second, "else")][: 1 + (name in merged)]
-            choices[name] = [_kept_apart(b, name, *side, test.node, before) for side in sides]
-            continue
+    free = sorted({*merged, *restored} - fixed)
+    thens = _kept_apart(b, free, first, "then", test.node, before)
+    elses = _kept_apart(
+        b, [name for name in free if name in merged], second, "else", test.node, before
+    )
+    choices = {name: [thens[name], elses[name]] for name in elses}
+    for name in sorted({*merged, *restored} & fixed):
         # A nested function reads this very name, so its values take turns in it.
         then = b.name(b.names.of_level(f"{name}_then", b.scope.arms), first.facts.get(name))
         choices[name] = [then, b.name(name, second.facts.get(name))]
@@ -197,7 +221,12 @@ def merge_arms(
     if snapshot:
         b.code.append(Assign(contents, snapshot))
         between.append(Assign(contents, b.mc("undo", contents)))
-    b.code.extend([Arm(test.node, True, first.code), *between])
+        if tried and not tried.is_atomic:
+            between.append(Plain(b.mc("unchanged", test.node, contents)))
+    if tried:
+        b.code.extend([tried.attempt, *tried.afterwards, *between])
+    else:
+        b.code.extend([Arm(test.node, True, first.code), *between])
     b.code.extend([Arm(test.node, False, second.code)] if second.code else [])
     b.code.append(Plain(b.mc("end_if")))
     b.notes.rewrites += 1
@@ -210,7 +239,7 @@ def merge_arms(
         operation = "select_shared" if b.is_shared(name, fact, visible) else "select"
         holds_objects = b.holds_objects(fact)
         b.heap.hold(b.site(node, name), b.heap.part(fact) if holds_objects else Fact())
-        level, sites = max(b.level(test), b.level(fact), MIXED), fact.sites | b.site(node, name)
+        level, sites = max(b.level(fact), MIXED), fact.sites | b.site(node, name)
         b.facts[name] = Fact(level, sites, boolean=fact.boolean, container=fact.container)
         is_container = holds_objects or fact.container == LIST
         b.code.append(Step(b.name(name), operation, [test.node, *choices[name]], 0, is_container))

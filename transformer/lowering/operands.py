@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from ...runtime.cells.conversions import INDEX_ADVICE
 from .. import making, syntax
 from ..analysis.activity import CONSTANT, MIXED, Fact
 from ..references import Definition
@@ -15,7 +16,6 @@ from .builder import Builder, Operand
 _ARITHMETIC = {"+": "add", "-": "sub", "*": "mul", "/": "div", "**": "power"}
 _LOGICAL = {"&": "both", "|": "either"}
 _OPERATOR_ADVICE = {"%": "Write x - c * np.floor(x / c).", "//": "Write np.floor(x / c)."}
-_INDEX_ADVICE = "Choose between the candidates with `if` or np.where."
 
 
 def bare(value: Operand) -> Operand:
@@ -80,10 +80,15 @@ def indexed(b: Builder, node: Node) -> list[Operand]:
     """The object and the indices of a subscript."""
     owner, *indices = lower_all(b, node.children)
     checked = [
-        b.constant(part, index, "a mask" if index.fact.boolean else "an index", _INDEX_ADVICE)
+        b.constant(part, index, "a mask" if index.fact.boolean else "an index", INDEX_ADVICE)
         for part, index in zip(node.children[1:], indices)
     ]
-    return [owner, *checked]
+    return [accessed(b, owner), *checked]
+
+
+def accessed(b: Builder, owner: Operand) -> Operand:
+    """An object that is indexed, or a part of which is assigned."""
+    return b.through("accessed", owner) if b.level(owner) and b.may_overload(owner.fact) else owner
 
 
 def _is_power_of_two(node: Node) -> bool:
@@ -118,6 +123,10 @@ def operate(b: Builder, node: Node, operator: str, x: Operand, y: Operand, share
     if operator == "^" and truths:
         return b.step(node, "not_equal", [x, y], True, share)
     advice = _OPERATOR_ADVICE.get(operator, "It applies to constants and to conditions only.")
+    if max(b.level(x), b.level(y)) == MIXED:  # They may be constants after all.
+        sides = [b.constant(node, z, f"an operand of `{operator}`", advice, True) for z in (x, y)]
+        joined = making.binary(sides[0].node, operator, sides[1].node)
+        return made_here(b, node, Operand(joined, effect=x.effect or y.effect))
     reason = f"`{operator}` is not supported on a value that depends on a variable"
     return b.refuse(node, reason, advice + b.data_hint(node))
 

@@ -136,7 +136,8 @@ def _arrhenius(b: Builder, node: Node) -> Node | None:
         return None
     product.negative = not product.negative
     arguments = [product.factors[0][1], product.coefficient(b, node)]
-    return library_call(node, "subtangent.arrhenius", arguments)
+    home = "math" if _argument_of(b, node, ("math.exp",)) else "subtangent"
+    return library_call(node, f"{home}.arrhenius", arguments)
 
 
 @recursive

@@ -130,7 +130,7 @@ def _update_constant(
         b.code.append(Assign(lowered, making.binary(current.node, operator, value.node)))
 
 
-def _only_reports(b: Builder, call: Node) -> bool:
+def only_reports(b: Builder, call: Node, only_asks: bool = False) -> bool:
     """Whether the call only shows something. One that cannot be told is checked when it runs."""
     callee = call.children[0]
     found = b.reference(callee)
@@ -141,7 +141,7 @@ def _only_reports(b: Builder, call: Node) -> bool:
     owner = callee.children[0]
     if owner.label not in b.names.own and b.definition.scope.only_reports(owner.text):
         return True
-    if "log" not in owner.text.lower() or not b.is_inert(owner) or b.is_constant(call):
+    if only_asks or "log" not in owner.text.lower() or not b.is_inert(owner) or b.is_constant(call):
         return False
     b.emit(b.through("logger", b.lower(owner)).node)
     return True
@@ -174,13 +174,13 @@ def _evaluate(b: Builder, source: Node, iterates: bool = False) -> None:
         b.emit(b.through("listed", value).node)
     elif maker := maker_of(b, value):
         maker.target = None
-    elif value.effect:
+    elif value.effect or (b.analysis.catches and b.may_be_in_arm):  # It may be there to raise.
         b.emit(value.node, raises or any(change.exposed for change in b.changes[changes:]))
 
 
 def _expression(b: Builder, statement: Node) -> None:
     source = statement.children[0]
-    if source.kind == "call" and _only_reports(b, source):
+    if source.kind == "call" and only_reports(b, source):
         for argument in source.children[1:]:
             _keep_effects(b, argument)
     elif source.kind != "literal":
@@ -193,7 +193,7 @@ def _dropped(b: Builder, statement: Node) -> None:
     is_alias = value.kind in ("name", "attribute", "subscript") and b.is_constant(value)
     gets = any(inertness.may_run_a_getter(b, part) for part in value.walk())
     if gets or not b.is_inert(value) or (is_alias and inertness.may_be_object(b, value)):
-        b.analysis.kept.add(value)
+        b.analysis.kept.add((value.place, value.text))
         b.heap.version += 1
 
 
@@ -209,7 +209,12 @@ def _assert(b: Builder, statement: Node) -> None:
 
 
 def _raise(b: Builder, statement: Node) -> None:
-    b.emit(b.mc("reject") if b.scope.arms else b.verbatim(statement), not b.scope.arms)
+    if not b.scope.arms:
+        b.emit(b.verbatim(statement), True)
+        return
+    raised = statement.children[: int(b.analysis.catches)]
+    kinds = [part.children[0] if part.kind == "call" else part for part in raised]
+    b.emit(b.mc("reject", *(b.verbatim(kind) for kind in kinds if b.is_constant(kind))))
 
 
 def _definition(b: Builder, statement: Node) -> None:
@@ -230,14 +235,26 @@ def _import(b: Builder, statement: Node) -> None:
             text = f"from {module} import {attribute}" if attribute else f"import {module}"
             text += f" as {b.names[name]}" if b.names[name] != attribute else ""
         line = replace(making.node("import", text), imports=((b.names[name], module, attribute),))
-        b.code.append(Plain(line, is_definition=True))
+        b.code.append(Plain(line, is_definition=not b.notes.has_try))  # It may be there to raise.
 
 
-def _outer_names(b: Builder, statement: Node) -> None:
-    assigned = b.definition.node.children[-1].binds & statement.reads
-    if assigned:
-        reason = f"the function assigns to the {statement.kind} name `{min(assigned)}`"
-        b.refuse(statement, reason, _STATE_ADVICE)
+def _export(b: Builder, statement: Node) -> None:
+    """Assign a global, as a cache or a lazy import does."""
+    name, source = statement.children
+    value = b.constant(source, b.lower(source), f"the global `{name.label}`", _STATE_ADVICE, True)
+    b.emit(b.mc("assign_global", making.function([], b.verbatim(name)), value.node))
+    b.expose([value.fact], transformable=False)
+
+
+def _declare(b: Builder, statement: Node) -> None:
+    """These names may be read on a path that has not assigned them."""
+    for name in map(b.names.__getitem__, statement.operators):
+        if b.facts.setdefault(name, Fact(unbound=True)).unbound:
+            b.notes.unset.add(name)
+
+
+def _refusal(b: Builder, statement: Node) -> None:
+    b.refuse(statement, *statement.operators)
 
 
 def _delete(b: Builder, statement: Node) -> None:
@@ -249,8 +266,10 @@ def _on_constants(b: Builder, statement: Node) -> None:
     """try, with, match and class: any Python at all, where no variable is involved."""
     changed = changed_directly(statement) & b.names.own
     if not b.is_constant(statement) or jumps_in(statement) or (b.scope.arms and changed):
+        if statement.kind == "try" and statement.label != "star":
+            b.lower_again(statement)
         advice = {
-            "try": "Test for the case with `if`; a range outside a domain raises DomainError.",
+            "try": "Write `except`, with no star.",
             "match": "Use `if` and `elif`.",
         }.get(statement.kind, "Move the code that depends on variables out of it.")
         reason = f"`{statement.kind}` is supported only around code on constants, with no return"
@@ -279,8 +298,11 @@ _LOWERERS: dict[str, Callable[[Builder, Node], None]] = {
     "raise": _raise,
     "def": _definition,
     "import": _import,
-    "global": _outer_names,
-    "nonlocal": _outer_names,
+    "global": lambda b, statement: None,
+    "nonlocal": lambda b, statement: None,
+    "export": _export,
+    "declare": _declare,
+    "refusal": _refusal,
     "del": _delete,
     "dropped": _dropped,
     "pass": lambda b, statement: None,

@@ -23,8 +23,8 @@ _KINDS = {
     "IndentedBlock": "block", "SimpleStatementSuite": "block", "Assign": "assign",
     "Expr": "expression", "Return": "return", "For": "for", "While": "while", "Break": "break",
     "Continue": "continue", "Pass": "pass", "Assert": "assert", "Raise": "raise",
-    "Global": "global", "Nonlocal": "nonlocal", "Del": "del", "With": "with", "Try": "try",
-    "TryStar": "try", "Match": "match", "FunctionDef": "def", "ClassDef": "class", "If": "if",
+    "Global": "global", "Nonlocal": "nonlocal", "Del": "del", "With": "with",
+    "Match": "match", "FunctionDef": "def", "ClassDef": "class", "If": "if",
     "AsName": "binding", "CompIf": "clause_if", "Yield": "yield", "Await": "yield",
     "TypeAlias": "match", "Module": "block",
 }  # fmt: skip
@@ -260,6 +260,15 @@ class _Converter:
         value = self.convert(node.decorator)
         span = self.text.rindex("@", 0, value[0].span[0]), self.outer_end(node.decorator)
         return [self.build(node.decorator, "decorator", value, span=span)]
+
+    def on_Try(self, node: Any) -> list[Node]:
+        roles = ["try", *["except"] * len(node.handlers)]
+        roles += ["else"] * bool(node.orelse) + ["finally"] * bool(node.finalbody)
+        label = "" if isinstance(node, cst.Try) else "star"
+        children = self.all(node.children)
+        return [self.build(node, "try", children, label=label, operators=tuple(roles))]
+
+    on_TryStar = on_Try
 
     def on_MatchAs(self, node: Any) -> list[Node]:
         bound = [self.build(node.name, "binding", self.convert(node.name))] if node.name else []

@@ -23,7 +23,7 @@ from ...runtime.cells.values import closure_of
 from ...runtime.errors import Place, UnsupportedCode
 from ...runtime.libraries import home_of, inner_function, is_library_module
 from ...runtime.places import GENERATED
-from ...twins import has_own_twins
+from ...twins import is_never_transformed
 from ..lowering import known_names
 from ..references import (
     LIBRARIES,
@@ -223,6 +223,9 @@ class Binding:
     #: what it relies on short of that: tests that a new value must pass too
     tests: set[Callable[[Any], bool]] = field(default_factory=set)
 
+    #: of a global: it assigns the user's own name
+    write: Any = None
+
     def can_take(self, value: Any) -> bool:
         """Whether the generated code is still right with another value."""
         return not self.relied_on and all(test(value) for test in self.tests)
@@ -269,7 +272,7 @@ class Environment:
         if dotted := library_name(thing):
             return Library(dotted)
         is_function = isinstance(thing, types.FunctionType)
-        if is_function and (home_of(thing) == "dataclasses" or has_own_twins(thing)):
+        if is_function and (home_of(thing) == "dataclasses" or is_never_transformed(thing)):
             return None  # Its functions are known when they are called.
         if isinstance(thing, types.FunctionType):
             try:
@@ -315,6 +318,7 @@ class LiveScope:
 
     def __init__(self, environment: Environment, function: Any) -> None:
         self.environment, self.function = environment, function
+        self._resolved: dict[str, Reference | None] = {}
 
     def spell(self, name: str) -> str:
         function = self.function
@@ -323,15 +327,19 @@ class LiveScope:
                 function, name, lambda: closure_of(function).get(name, MISSING)
             )
         names = function.__globals__
-        return self.environment.bind(
+        spelling = self.environment.bind(
             names, name, lambda: names[name] if name in names else getattr(builtins, name, MISSING)
         )
+        binding = self.environment.bindings[spelling]
+        binding.write = binding.write or functools.partial(names.__setitem__, name)
+        return spelling
 
     def resolve(self, name: str) -> Reference | None:
-        binding = self.environment.bindings[self.spell(name)]
-        reference = self.environment.reference(binding.value)
-        binding.relied_on |= reference is not None
-        return reference
+        if name not in self._resolved:
+            binding = self.environment.bindings[self.spell(name)]
+            self._resolved[name] = self.environment.reference(binding.value)
+            binding.relied_on |= self._resolved[name] is not None
+        return self._resolved[name]
 
     def default(self, definition: Definition, parameter: str) -> str:
         def read() -> Any:

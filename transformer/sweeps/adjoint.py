@@ -9,6 +9,7 @@ from .. import making
 from ..ir import (
     Arm,
     Assign,
+    Attempt,
     Branch,
     Call,
     Code,
@@ -180,7 +181,11 @@ class _Adjoint:
         )
         if not then_reverse and not else_reverse:
             return [own], settled
-        if isinstance(code, Arm):
+        if isinstance(code, Attempt):
+            test = self.region.keep(making.name(self.sweep.fresh("finished")))
+            before.append(Assign(test, making.literal(False)))
+            then.append(Assign(test, making.literal(True)))
+        elif isinstance(code, Arm):
             test = mc("can_be", code.condition, making.literal(code.holds))
         elif can_be_replayed(test := code.test, self.sweep.registers):
             pass

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 from ...runtime.registers.primitives import MAY_GIVE_CONSTANTS
-from ..ir import Arm, Assign, Call, Code, Step, Sweep, Unset, assigned, blocks, flattened
+from ..ir import Arm, Assign, Attempt, Call, Code, Step, Sweep, Unset, assigned, blocks, flattened
 from ..syntax import Node
 from .escape import results_of
 from .references import base_of
@@ -50,7 +50,8 @@ def mark_sure_arms(sweeps: Sequence[Sweep]) -> None:
     for sweep in sweeps:
         codes = list(flattened(sweep.body))
         for arm in (code for code in codes if isinstance(code, Arm)):
-            arm.always_runs = base_of(arm.condition) in sure[sweep]
+            is_whole = isinstance(arm, Attempt) and sweep.may_use_registers
+            arm.always_runs = is_whole or base_of(arm.condition) in sure[sweep]
         for block in [sweep.body, *(block for code in codes for block in blocks(code))]:
             block[:] = [
                 code

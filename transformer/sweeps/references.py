@@ -23,7 +23,7 @@ _CONVERSIONS = frozenset(
 #: For each call that only looks, the position of what it looks at.
 _LOOKS = {
     **dict.fromkeys(["builtins.len", "numpy.ndim", "numpy.shape", "numpy.size"], 1),
-    **dict.fromkeys(["constant", "example", "if_any", "indices"], 1),
+    **dict.fromkeys(["constant", "example", "if_any", "imaginary", "indices", "single"], 1),
     "ask": 2,
 }
 _SHAPE_LOOKS = ("builtins.len", "indices", "shape", "size", "ndim")
@@ -145,7 +145,7 @@ def active_names(node: Node) -> set[str]:
 
 @recursive
 def is_active(node: Node) -> bool:
-    is_plain = callee_of(node) in ("constant", "example", "ask", "builtins.len")
+    is_plain = callee_of(node) in ("constant", "example", "imaginary", "ask", "builtins.len")
     return not is_plain and (node.traits.active or any(map(is_active, used_parts(node))))
 
 

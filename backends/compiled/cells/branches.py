@@ -120,6 +120,15 @@ def _reject(tape: Type) -> Body:
     return reject
 
 
+@overload(branches.refuse, inline=False)
+def _refuse(tape: Type) -> Body:
+    def refuse(tape: Tape) -> None:
+        if load_int(tape.header, IMPOSSIBLE) == 0:
+            raise RuntimeError  # Python is then asked, and gives the refusal.
+
+    return refuse
+
+
 @overload(branches.truth, inline=False)
 def _truth(tape: Type, x: Type) -> Body:
     if isinstance(x, types.Complex):

@@ -27,7 +27,7 @@ from ..values import (
     holds_values,
     types_of,
 )
-from .declaring import STEPS, declare, note_replaced, run, treating_nan, untyped
+from .declaring import STEPS, as_operator, declare, note_replaced, run, treating_nan, untyped
 from .nonfinite import is_nan, may_be_nan, nan_is_tested, with_nans
 from .results import NUMPY_BOOL, Typing, ambiguous, as_run, is_sequence
 
@@ -62,8 +62,8 @@ def declare_operator(name: str, step: Step, plain: Callable[..., Any]) -> Step:
         result = run(tape, chosen, kinds, operands)
         return result if name == "power" else with_nans(result, operands)
 
-    declare(name, step, typed)
-    return typed
+    declare(name, step, as_operator(typed) if name in ("div", "power") else typed)
+    return STEPS[name]
 
 
 def _on_sequences(tape: Tape, step: Step, x: Any, y: Any) -> Any:
@@ -83,7 +83,7 @@ def _on_sequences(tape: Tape, step: Step, x: Any, y: Any) -> Any:
 
 def declare_in_place(name: str, update: Step, typed_step: Step, plain: Callable[..., Any]) -> None:
     def typed(tape: Tape, target: Any, x: Any) -> Any:
-        if type(target) is Value and type(target.types) is InArray and not tape.arms:
+        if type(target) is Value and type(target.types) is InArray and tape.is_on_one_path():
             result = typed_step(tape, target.retyped(as_dtypes(target.types)), x)
             target.types = Overwritten([object])
             return result.retyped(InArray(result.types)) if type(result) is Value else result

@@ -26,7 +26,7 @@ from ..values import (
     holds_values,
     types_of,
 )
-from .declaring import declare, note_replaced, run, treating_nan
+from .declaring import STEPS, declare, note_replaced, run, treating_nan
 from .nonfinite import (
     is_nan,
     may_be_nan,
@@ -38,6 +38,8 @@ from .nonfinite import (
     with_nans,
 )
 from .results import BOOL, NUMPY_BOOL, TRUTHS, as_run, either, is_array, is_sequence
+
+_MOST_MEMBERS = 10_000
 
 
 def declare_comparison(name: str, plain: Callable[..., Any]) -> None:
@@ -171,6 +173,25 @@ def declare_finiteness(name: str, plain: Callable[..., Any]) -> None:
         return result
 
     declare(name, step, treating_nan(OnNan.HOLDS, typed) if name == "isnan" else typed)
+
+
+def contains(tape: Tape, x: Any, container: Any) -> Any:
+    """`x in container`."""
+    keys = list(container) if isinstance(container, dict) else container
+    if not holds_values((x, keys)):
+        return x in container
+    is_listed = isinstance(keys, list | tuple | set | frozenset | range | np.ndarray)
+    if not is_listed or is_array(x) or len(keys) > _MOST_MEMBERS:
+        raise UnsupportedCode(
+            f"`in` on a variable takes a number, and a container of up to {_MOST_MEMBERS:,} items",
+            "Compare with <= and >=, or with == and `or`.",
+        )
+    found: Any = False
+    for item in asarray(keys).flat if isinstance(keys, np.ndarray) else keys:
+        if is_sequence(item) or isinstance(item, dict):
+            continue
+        found = STEPS["either"](tape, found, STEPS["equal"](tape, x, item))
+    return found.retyped(BOOL) if type(found) is Value else bool(found)
 
 
 def identical(tape: Tape, x: Any, y: Any) -> Any:

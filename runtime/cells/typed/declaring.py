@@ -10,7 +10,7 @@ from ...tapes import OnNan, Tape
 from ..columns import Column, shared_labels
 from ..operands import operand
 from ..primitives import Step
-from ..values import Types, ValueArray, laid_out_like
+from ..values import Types, Value, ValueArray, laid_out_like
 from .nonfinite import may_be_nan, note_nans
 from .results import Typing, typed_result
 
@@ -63,6 +63,23 @@ def treating_nan(on_nan: OnNan, typed: Step) -> Step:
         finally:
             tape.on_nan = OnNan.SPREADS
 
+    return noted
+
+
+def as_operator(typed: Step) -> Step:
+    """The same step, for an operator that raises on Python's numbers where NumPy's go on."""
+
+    def noted(tape: Tape, x: Any, y: Any) -> Any:
+        if not tape.handlers:
+            return typed(tape, x, y)
+        kinds = [z.types if type(z) is Value else {type(z)} for z in (x, y)]
+        tape.on_python_floats = all(own & {float, int, bool} for own in kinds)
+        try:
+            return typed(tape, x, y)
+        finally:
+            tape.on_python_floats = False
+
+    noted.__doc__ = typed.__doc__
     return noted
 
 

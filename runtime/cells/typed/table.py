@@ -13,6 +13,7 @@ from ..values import DOUBLE
 from .arithmetic import declare_extremum, declare_in_place, declare_operator
 from .arrays import declare_product, diff, vector_norm
 from .conditions import (
+    contains,
     declare_comparison,
     declare_finiteness,
     declare_logical,
@@ -20,7 +21,7 @@ from .conditions import (
     identical,
     where,
 )
-from .declaring import declare, declare_step, declare_variant
+from .declaring import STEPS, as_operator, declare, declare_step, declare_variant
 from .results import (
     BOOL,
     NUMPY_BOOL,
@@ -77,6 +78,7 @@ def _declare_all() -> None:
     declare_step("require", primitives.require, either)
     for name in ("arrhenius", "lmtd", "logaddexp"):
         declare_step(name, getattr(primitives, name), any_float, 2)
+    declare("arrhenius", primitives.arrhenius, as_operator(STEPS["arrhenius"]))
     for name, count in {
         "heaviside": 1,
         "hypot": 2,
@@ -125,13 +127,14 @@ def _declare_all() -> None:
     declare("diff", routines.diff, diff)
     declare("vector_norm", routines.vector_norm, vector_norm)
     declare("where", primitives.where, where)
+    declare("contains", contains, contains)
     declare("identical", identical, identical)
     for name in ("max", "min"):
         declare_variant(f"{name}_of", f"a{name}", OnNan.SKIPS_SECOND)
     declare_variant("sort_of", "sort", OnNan.UNKNOWN)
     declare_variant("sort", "sort", OnNan.SORTS_LAST)
     declare_variant("numpy_xlogx", "xlogx", OnNan.ALSO_AT_ZERO)
-    for name in primitives.RAISING_IN_MATH:
+    for name in (*primitives.RAISING_IN_MATH, *primitives.OVERFLOWING_IN_MATH):
         declare_variant(f"math_{name}", name, OnNan.RAISES)
 
 
