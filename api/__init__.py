@@ -11,6 +11,7 @@ if _TYPE_CHECKING:
     from ._curve_fit import curve_fit
     from ._elemental import elemental
     from ._functions import arrhenius, checkpoint, lmtd, relu, sigmoid, softplus, within, xlogx
+    from ._implicit import argmin, root
     from ._lists import OperationList
     from ._live import relax
     from ._minimize import maximize, minimize, read_nl
@@ -41,6 +42,7 @@ __all__ = [
     "Result",
     "UnsupportedCode",
     "UsageError",
+    "argmin",
     "arrhenius",
     "checkpoint",
     "curve_fit",
@@ -51,6 +53,7 @@ __all__ = [
     "read_nl",
     "relax",
     "relu",
+    "root",
     "sigmoid",
     "softplus",
     "verify",
@@ -62,6 +65,7 @@ _HOMES = {
     "_curve_fit": "curve_fit",
     "_elemental": "elemental",
     "_functions": "arrhenius checkpoint lmtd relu sigmoid softplus within xlogx",
+    "_implicit": "argmin root",
     "_lists": "OperationList",
     "_live": "relax",
     "_minimize": "maximize minimize read_nl",

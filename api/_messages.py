@@ -61,6 +61,11 @@ def message_of(status: str, answer: Answer, problem: Problem, settings: Settings
         return (
             f"No bounds could be derived for {listed}. Give bounds; the problem may be unbounded."
         )
+    if status == "unresolved" and answer.has_several_roots:
+        return (
+            "The gap cannot be closed: a solve may have several answers at one point, and the "
+            "bound covers them all. Narrow the bounds of the solve."
+        )
     if status == "unresolved" and answer.is_refused:
         return (
             "The gap cannot be closed: at the best points, your functions raise, overflow, or "

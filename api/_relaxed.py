@@ -18,6 +18,7 @@ from .backends.shortcuts import Shortcuts
 from .runtime.errors import BoxError, UsageError
 from .runtime.program import Box
 from .runtime.tapes import Shape
+from .runtime.weights import checked_weights
 
 if TYPE_CHECKING:
     from ._lists import OperationList
@@ -28,6 +29,7 @@ Backend = Literal["auto", "python", "compiled", "operations"]
 #: The value of one variable, or a sequence with an entry for each of several.
 Point = Any
 _BACKENDS = ("auto", "python", "compiled", "operations")
+_HIGHEST_ORDER = 1000
 
 
 class Relaxed:
@@ -233,6 +235,69 @@ class Relaxed:
         evaluator, shape = self._listed(box, constants)
         products = evaluator.hessian_vectors(self._backend, box.point.copy(), direction)
         return per_variable(products[:, 0], shape, box.shapes)
+
+    def jvp(self, point: Point, direction: Point, /, **constants: Any) -> Any:
+        """The Jacobian times a direction that is shaped like the point, by one forward sweep."""
+        from .operations.sparse import jvp
+
+        box = self._engine.layout.point(point)
+        along = self._engine.layout.spread(direction, "the direction", box.shapes)
+        evaluator, shape = self._listed(box, constants)
+        at = evaluator.partials(self._backend, box.point.copy())
+        return plain(jvp(self._backend, evaluator.graph, at, along).reshape(shape))
+
+    def vjp(self, point: Point, weights: ArrayLike, /, **constants: Any) -> Any:
+        """The gradient of the weighted sum of the outputs, by one reverse sweep."""
+        from .operations.sparse import adjoints
+
+        box = self._engine.layout.point(point)
+        evaluator, shape = self._listed(box, constants)
+        at = evaluator.partials(self._backend, box.point.copy())
+        bars = adjoints(self._backend, evaluator.graph, at, checked_weights(weights, shape))
+        return per_variable(bars[: len(box.point)].copy(), (), box.shapes)
+
+    def weighted_adjoint(
+        self, point: Point, lower: Point, upper: Point, weights: ArrayLike, /, **constants: Any
+    ) -> Result:
+        """`adjoint` for the weighted sum of the outputs. A negative weight swaps cv and cc."""
+        box = self._engine.layout.checked(self._engine.layout.box(point, lower, upper))
+        evaluator, shape = self._listed(box, constants)
+        total = evaluator.weighted(checked_weights(weights, shape))
+        given = box.point.copy(), box.lower.copy(), box.upper.copy()
+        rows, failures = total.relax(
+            self._backend, True, (given[0][None], given[1][None], given[2][None])
+        )
+        if failures is not None:
+            total.trace(*given, 0)  # It raises the DomainError.
+        return result_of(rows[0], (), box.shapes)
+
+    def sparse_jacobian(self, point: Point, /, **constants: Any) -> Any:
+        """A SciPy sparse array, with a row for each output and the variables' entries in a row."""
+        box = self._engine.layout.point(point)
+        return self._listed(box, constants)[0].sparse_jacobian(self._backend, box.point.copy())
+
+    def sparse_hessian(
+        self, point: Point, weights: ArrayLike | None = None, /, **constants: Any
+    ) -> Any:
+        """The Hessian of the weighted sum of the outputs, as a SciPy sparse array."""
+        box = self._engine.layout.point(point)
+        evaluator, shape = self._listed(box, constants)
+        if weights is None and len(evaluator.graph.outputs) != 1:
+            raise UsageError(f"outputs of shape {shape} need weights, to have one Hessian")
+        own = checked_weights(1.0 if weights is None else weights, shape)
+        return evaluator.sparse_hessian(self._backend, box.point.copy(), own)
+
+    def taylor(self, point: Point, direction: Point, order: int, /, **constants: Any) -> Any:
+        """The Taylor coefficients 0 to `order` of t -> f(point + t direction), on the last axis."""
+        if not (isinstance(order, int | np.integer) and 0 <= order <= _HIGHEST_ORDER):
+            raise UsageError(
+                f"the order must be an integer from 0 to {_HIGHEST_ORDER:,}, not {order!r}"
+            )
+        box = self._engine.layout.point(point)
+        along = self._engine.layout.spread(direction, "the direction", box.shapes)
+        evaluator, shape = self._listed(box, constants)
+        found = evaluator.taylor(self._backend, box.point.copy(), along, int(order))
+        return found.reshape(*shape, order + 1)
 
     def operations(self, point: Point, /, **constants: Any) -> OperationList:
         """The function at this point's shape, as a flat list of operations."""

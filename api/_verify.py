@@ -13,7 +13,7 @@ import numpy as np
 from ._polynomial import Polynomial, polynomial_of
 from ._relaxed import Point, Relaxed
 from .backends.boxes import per_variable
-from .runtime.errors import BoxError, Error
+from .runtime.errors import BoxError, DomainError, Error
 from .runtime.tapes import Floats
 
 #: A check fails beyond this share of the numbers that it compares.
@@ -69,6 +69,13 @@ def sample_points(lower: Floats, upper: Floats, count: int, seed: int = 0) -> Fl
     return inside
 
 
+def _value_or_nan(function: Callable[[Floats], Any], x: Floats) -> Any:
+    try:
+        return function(x)
+    except DomainError:  # A solve may have a root in only a part of the box.
+        return np.nan
+
+
 def first_failure(
     relax_at: Callable[[str, Floats], Floats],
     function: Callable[[Floats], Any],
@@ -89,7 +96,8 @@ def first_failure(
     samples = np.clip(np.concatenate([samples, *near]), lower, upper)
     rows = np.array([relax_at("adjoint", point) for point in points])
     values = np.array(
-        [np.broadcast_to(function(sample), rows.shape[1]) for sample in samples], float
+        [np.broadcast_to(_value_or_nan(function, sample), rows.shape[1]) for sample in samples],
+        float,
     )
     values[~np.isfinite(values)] = np.nan  # no check can fail on these
     defined = int((~np.isnan(values)).any(axis=1).sum())

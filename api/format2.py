@@ -54,6 +54,7 @@ from .runtime.registers.helpers import (
 from .runtime.registers.memory import add_bar, get_dot, load, set_dot, share, store, take_bar
 from .runtime.registers.primitives import STEPS
 from .runtime.rules.floats import INF
+from .runtime.solves import helper, with_variable_matrices
 from .runtime.tapes import on_current_tape
 from .transformer.loading.dynamic import attribute, call, method
 from .transformer.loading.operators import accessed, overloaded
@@ -62,7 +63,10 @@ globals().update({name: step.function for name, step in STEPS.items()}, zip=zip)
 #: The steps that work on cells directly. The tape reverses them.
 cells = types.ModuleType(f"{__name__}.cells")
 vars(cells).update(
-    {name: on_current_tape(overloaded(name, step)) for name, step in typed.STEPS.items()},
+    {
+        name: on_current_tape(with_variable_matrices(name, overloaded(name, step)))
+        for name, step in typed.STEPS.items()
+    },
     **{
         step.__name__: on_current_tape(step)
         for step in (attribute, call, branches.select, branches.select_shared, branches.truth)
@@ -74,9 +78,9 @@ if_, else_, if_any, end_if, reject, rejecting = (
     for function in (branches.if_, branches.else_, branches.if_any)
     + (branches.end_if, branches.reject, branches.rejecting)
 )
-try_, atomic, unchanged, numpy_raises, goes_on, refuse, assign_global = (
+try_, atomic, unchanged, errstate, goes_on, refuse, assign_global = (
     looking(on_current_tape(function))
-    for function in (attempts.try_, attempts.atomic, snapshots.unchanged, attempts.numpy_raises)
+    for function in (attempts.try_, attempts.atomic, snapshots.unchanged, attempts.errstate)
     + (loops.goes_on, branches.refuse, snapshots.assign_global)
 )
 ask, constant = looking(conversions.ask), looking(conversions.constant)
@@ -91,6 +95,7 @@ globals().update(
             conversions.as_double,
             conversions.as_int,
             conversions.as_numpy_bool,
+            conversions.as_numpys,
         )
         + (
             conversions.real,

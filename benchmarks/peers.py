@@ -39,7 +39,7 @@ def scip(name, size, low, high, seconds):
     return model.getObjVal() if model.getStatus() in ("optimal", "gaplimit") else None
 
 
-def solved_by_maingo(function, bounds, seconds):
+def solved_by_maingo(function, bounds, seconds, equations=lambda x: []):
     import maingopy
 
     class Model(maingopy.MAiNGOmodel):
@@ -49,6 +49,7 @@ def solved_by_maingo(function, bounds, seconds):
         def evaluate(self, x):
             result = maingopy.EvaluationContainer()
             result.objective = function(list(x))
+            result.eq = equations(list(x))
             return result
 
     model = Model()

@@ -12,6 +12,7 @@ from .graph import CONSTANT, LINEAR, NO_GUARD, Floats, Graph, Ints, Operations
 from .intervals import SELECT, operands_of
 from .kernels import Kernel
 from .relaxing import FINE, MUL
+from .roots import ROOT, root_value
 
 #: A shared value of at most this many variables is a funnel: its partials are accumulated once.
 FUNNEL_WIDTH = 4
@@ -49,7 +50,7 @@ def patterns(
 
 
 @portable_inline
-def _times(x: float, y: float) -> float:
+def times(x: float, y: float) -> float:
     """A branch that is not taken has no adjoint, and must not spread its NaN."""
     return 0.0 if x == 0.0 or y == 0.0 else x * y
 
@@ -65,9 +66,12 @@ def evaluate(graph: Graph, x: Floats, values: Floats, first: Floats, second: Flo
         code, edge, p = codes[k], start[k], parameter[k]
         if code in (CONSTANT, LINEAR):
             for term in range(edge, start[k + 1]):
-                p += _times(weight[term], values[operand[term]])
+                p += times(weight[term], values[operand[term]])
                 first[term] = weight[term]
             values[k] = p
+            continue
+        if code == ROOT:
+            root_value(graph, k, values, first)
             continue
         a, b = values[operand[edge]], values[operand[start[k + 1] - 1]]
         if code == MUL:
@@ -96,11 +100,11 @@ def _adjoints(graph: Graph, output: int, first: Floats, bars: Floats) -> None:
     bars[output] = 1.0
     for k in range(output, graph.variables - 1, -1):
         for edge in range(start[k], start[k + 1] if bars[k] != 0.0 else 0):
-            bars[operand[edge]] += _times(bars[k], first[edge])
+            bars[operand[edge]] += times(bars[k], first[edge])
 
 
 @portable
-def _sparse_gradients(graph: Graph, sparsity: Patterns, first: Floats, entries: Floats) -> None:
+def sparse_gradients(graph: Graph, sparsity: Patterns, first: Floats, entries: Floats) -> None:
     """Forward mode over the nodes that have patterns. `entries` start as ones."""
     start, variable, _ = sparsity
     dense = np.zeros(graph.variables)
@@ -108,7 +112,7 @@ def _sparse_gradients(graph: Graph, sparsity: Patterns, first: Floats, entries: 
         for edge in range(graph.start[k], graph.start[k + 1] if start[k] < start[k + 1] else 0):
             a = graph.operand[edge]
             for entry in range(start[a], start[a + 1]):
-                dense[variable[entry]] += _times(first[edge], entries[entry])
+                dense[variable[entry]] += times(first[edge], entries[entry])
         for entry in range(start[k], start[k + 1]):
             entries[entry], dense[variable[entry]] = dense[variable[entry]], 0.0
 
@@ -130,7 +134,7 @@ def _jacobian(graph: Graph, funnels: Patterns, x: Floats, values: Floats, rows: 
         return failure
     start, variable, wide = funnels
     entries = np.ones(len(variable))
-    _sparse_gradients(graph, funnels, first, entries)
+    sparse_gradients(graph, funnels, first, entries)
     rows[:] = 0.0
     for j in range(len(rows)):
         output = graph.outputs[j]
@@ -141,11 +145,11 @@ def _jacobian(graph: Graph, funnels: Patterns, x: Floats, values: Floats, rows: 
             k = wide[position]
             bar, bars[k] = bars[k], 0.0
             for edge in range(graph.start[k], graph.start[k + 1] if bar != 0.0 else 0):
-                a, share = graph.operand[edge], _times(bar, first[edge])
+                a, share = graph.operand[edge], times(bar, first[edge])
                 if start[a] == start[a + 1]:
                     bars[a] += share
                 for entry in range(start[a], start[a + 1]):
-                    rows[j, variable[entry]] += _times(share, entries[entry])
+                    rows[j, variable[entry]] += times(share, entries[entry])
     return failure
 
 
@@ -168,18 +172,18 @@ def _hessian_vectors(
             for k in range(nodes):
                 dot = vectors[v, k] if k < graph.variables else 0.0
                 for edge in range(start[k], start[k + 1]):
-                    dot += _times(first[edge], dots[operand[edge]])
+                    dot += times(first[edge], dots[operand[edge]])
                 dots[k], dot_bars[k] = dot, 0.0
             for k in range(graph.outputs[j], graph.variables - 1, -1):
                 for edge in range(start[k], start[k + 1]):
-                    dot_bars[operand[edge]] += _times(dot_bars[k], first[edge])
+                    dot_bars[operand[edge]] += times(dot_bars[k], first[edge])
                 if _is_curved(graph, k) and bars[k] != 0.0:
                     a, b, _ = operands_of(graph, k)
                     dot_bars[a] += bars[k] * (
-                        _times(second[k, 0], dots[a]) + _times(second[k, 1], dots[b])
+                        times(second[k, 0], dots[a]) + times(second[k, 1], dots[b])
                     )
                     dot_bars[b] += bars[k] * (
-                        _times(second[k, 1], dots[a]) + _times(second[k, 2], dots[b])
+                        times(second[k, 1], dots[a]) + times(second[k, 2], dots[b])
                     )
             for k in range(graph.variables):
                 products[j, v, k] = dot_bars[k]
@@ -194,7 +198,7 @@ def _sparse_hessians(
     failure = evaluate(graph, x, values, first, second)
     start, variable, _ = sparsity
     entries, bars = np.ones(len(variable)), np.empty(len(values))
-    _sparse_gradients(graph, sparsity, first, entries)
+    sparse_gradients(graph, sparsity, first, entries)
     hessians[:] = 0.0
     for j in range(len(hessians)):
         _adjoints(graph, graph.outputs[j], first, bars)
@@ -204,9 +208,9 @@ def _sparse_hessians(
             a, b, _ = operands_of(graph, k)
             for left, right, part in ((a, a, 0), (a, b, 1), (b, a, 1), (b, b, 2)):
                 for row in range(start[left], start[left + 1] if second[k, part] != 0.0 else 0):
-                    share = _times(bars[k] * second[k, part], entries[row])
+                    share = times(bars[k] * second[k, part], entries[row])
                     for column in range(start[right], start[right + 1]):
-                        hessians[j, variable[row], variable[column]] += _times(
+                        hessians[j, variable[row], variable[column]] += times(
                             share, entries[column]
                         )
     return failure

@@ -11,6 +11,7 @@ from ..runtime.rules.registry import RULES
 from .graph import CONSTANT, LINEAR, Floats, ListBuilder, Node, Operations
 from .intervals import ENCLOSE, VARIABLE_POWER
 from .relaxing import DIV
+from .roots import ROOT
 
 _CHOOSING = (discontinuous.select.code, pairs.maximum.code, pairs.minimum.code)
 
@@ -28,7 +29,7 @@ def _value_of(node: Node, numbers: list[float]) -> float:
 
 def _folded(builder: ListBuilder, node: Node, operands: list[int]) -> int | None:
     given = [builder.nodes[k] for k in operands]
-    if given and all(operand.code == CONSTANT for operand in given):
+    if given and node.code != ROOT and all(operand.code == CONSTANT for operand in given):
         value = _value_of(node, [operand.parameter for operand in given])
         return builder.constant(value) if math.isfinite(value) else None
     if node.code == LINEAR and len(set(operands)) == 1 and len(operands) <= 2:

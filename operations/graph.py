@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..runtime.errors import Place
-from ..runtime.rules import arithmetic, curves, discontinuous, piecewise, user
+from ..runtime.rules import arithmetic, curves, discontinuous, implicit, piecewise, user
 from ..runtime.rules.registry import RULES
 from ..runtime.tapes import OnNan
 
@@ -31,6 +31,7 @@ _NEVER_NAN = frozenset(
         discontinuous.require,
         discontinuous.at_least,
         discontinuous.at_most,
+        implicit.solved,
         user.elemental,
         curves.tan,
     )
@@ -80,7 +81,7 @@ class Node(NamedTuple):
     def jumps(self) -> bool:
         if self.code == piecewise.interpolant.code:
             return piecewise.has_jumps(self.parameter)
-        return self.code >= 0 and RULES[self.code].family == "step"
+        return self.code >= 0 and RULES[self.code].family in ("step", "solve")
 
     @property
     def sources(self) -> tuple[int, ...]:
@@ -116,7 +117,8 @@ class Operations:
             return " ".join(terms).removeprefix("+ ") or "0"
         if node.code < 0:
             return f"univariate({', '.join(names)})" if node.code == UNIVARIATE else self.name(k)
-        names += [f"{node.parameter:g}"] if node.parameter else []
+        is_shown = node.parameter and RULES[node.code].family not in ("solve", "table")
+        names += [f"{node.parameter:g}"] if is_shown else []
         return f"{RULES[node.code].name}({', '.join(names)})"
 
     def name(self, k: int) -> str:
@@ -182,7 +184,7 @@ class ListBuilder:
         if code in (arithmetic.add.code, arithmetic.sub.code):
             sign = 1.0 if code == arithmetic.add.code else -1.0
             return self.linear(zip(operands, (1.0, sign)), place)
-        guard = guard if RULES[code].inside else NO_GUARD
+        guard = guard if RULES[code].inside or code == implicit.root.code else NO_GUARD
         return self.add(Node(code, tuple(operands), (), parameter, guard, on_nan), place)
 
     def copy(self, source: Operations, k: int, new: Any) -> int:
@@ -192,11 +194,20 @@ class ListBuilder:
         moved = node._replace(operands=tuple(new[j] for j in node.operands), guard=guard)
         return self.add(moved, source.places.get(k))
 
-    def include(self, source: Operations) -> list[int]:
-        """Add a list over the same variables, and return its outputs."""
-        new = list(range(source.variables))
-        for k in range(source.variables, len(source.nodes)):
-            new.append(self.copy(source, k, new))
+    def include(
+        self, source: Operations, variables: Sequence[int] | None = None, guard: int = NO_GUARD
+    ) -> list[int]:
+        """Add a list over the same variables, or over these nodes, and return its outputs.
+
+        `guard` is for its operations that have a domain and no guard of their own.
+        """
+        new = list(range(source.variables) if variables is None else variables)
+        for k, node in enumerate(source.nodes[source.variables :], source.variables):
+            if guard != NO_GUARD and node.has_domain and node.guard == NO_GUARD:
+                operands = tuple(new[j] for j in node.operands)
+                new.append(self.add(node._replace(operands=operands, guard=guard)))
+            else:
+                new.append(self.copy(source, k, new))
         return [new[k] for k in source.outputs]
 
     def finish(self, outputs: Sequence[int], keep_domains: bool = True) -> Operations:

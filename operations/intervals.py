@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ..runtime.markers import portable, portable_inline
-from ..runtime.rules import arithmetic, curves, discontinuous, pairs, piecewise, user
+from ..runtime.rules import arithmetic, curves, discontinuous, implicit, pairs, piecewise, user
 from ..runtime.rules.arithmetic import product_range, quotient, scaled
 from ..runtime.rules.envelopes import LARGEST_PHASE, TURN, Shape, wave_jet
 from ..runtime.rules.floats import HUGE, INF, floor, larger, smaller
@@ -17,6 +17,7 @@ from .dispatch import binary_jet, inside, relax, shape, unary_jet
 from .graph import CONSTANT, LINEAR, NO_GUARD, UNIVARIATE, Floats, Graph
 from .kernels import Kernel
 from .relaxing import COS, DIV, FINE, LOG, MUL, SIN
+from .roots import ROOT, SOLVED, ask_on_ranges, root_range
 
 Interval = tuple[float, float]
 ALL: Interval = (-INF, INF)
@@ -209,7 +210,9 @@ def may_be_undefined(graph: Graph, k: int, bounds: Floats) -> bool:
         return False
     a, b, _ = operands_of(graph, k)
     x, y = at(bounds, a), at(bounds, b)
-    if code in PROMISES:  # To `inside`, it is enough that some of the range keeps the promise.
+    if (
+        code in PROMISES or code == SOLVED
+    ):  # To `inside`, it is enough that some of the range keeps the promise.
         x = x[1], x[0]
     return not inside(code, loose(x), loose(y), p)
 
@@ -217,6 +220,8 @@ def may_be_undefined(graph: Graph, k: int, bounds: Floats) -> bool:
 @portable_inline
 def node_range(graph: Graph, k: int, bounds: Floats) -> Interval:
     code = graph.code[k]
+    if code == ROOT:
+        return root_range(graph, k, bounds)
     if code not in (CONSTANT, LINEAR):
         a, b, c = operands_of(graph, k)
         if code in (MUL, JOINT_MUL):  # It is too common and too short for a call.
@@ -246,6 +251,15 @@ def forward_ranges(graph: Graph, bounds: Floats) -> int:
 
 
 @portable
+def _pass_through_root(graph: Graph, k: int, bounds: Floats, bars: Floats) -> None:
+    answer = np.empty((graph.start[k + 1] - graph.start[k] + 1, 4))
+    ask_on_ranges(graph, k, implicit.SLOPES, bounds, answer)
+    for j in range(len(answer) - 1):
+        a = graph.operand[graph.start[k] + j]
+        bars[a, 0], bars[a, 1] = interval_add(at(bars, a), multiply(at(bars, k), at(answer, j)))
+
+
+@portable
 def interval_adjoints(graph: Graph, output: int, bounds: Floats, bars: Floats) -> None:
     """One sweep that encloses the output's derivative in every variable and intermediate value."""
     bars[:] = 0.0
@@ -253,6 +267,9 @@ def interval_adjoints(graph: Graph, output: int, bounds: Floats, bars: Floats) -
     for k in range(output, graph.variables - 1, -1):
         bar, first, end = at(bars, k), graph.start[k], graph.start[k + 1]
         if first == end or (bar[0] == 0.0 and bar[1] == 0.0):
+            continue
+        if graph.code[k] == ROOT:
+            _pass_through_root(graph, k, bounds, bars)
             continue
         partials = (NONE, NONE, NONE)
         if graph.code[k] != LINEAR:

@@ -43,6 +43,7 @@ from .intervals import (
 )
 from .kernels import Kernel
 from .relaxing import COS, DIV, MUL, SIN
+from .roots import ROOT
 from .stairs import last_stair, rounds_as_written, stair_preimage
 
 _MAXIMUM, _MINIMUM, _LMTD = pairs.maximum.code, pairs.minimum.code, pairs.lmtd.code
@@ -97,7 +98,7 @@ def _meets(x: Interval, y: Interval) -> bool:
 
 
 @portable_inline
-def _between(a: float, b: float) -> float:
+def between(a: float, b: float) -> float:
     """A midpoint that finds the right order of magnitude first."""
     if smaller(a, b) < 0.0 < larger(a, b):
         return 0.0
@@ -125,7 +126,7 @@ def _shaved(code: int, start: float, end: float, target: Interval, p: float) -> 
     for _ in range(80):
         if abs(end - start) <= enough:  # A later round can go on from here.
             break
-        middle = _between(start, end)
+        middle = between(start, end)
         value = unary_jet(code, middle, p)[0]
         if value > target[1] if above else value < target[0]:
             start = middle
@@ -318,7 +319,7 @@ def _propagate(graph: Graph, bounds: Floats, is_integer: Ints, rounds: int) -> i
         for k in range(nodes - 1, graph.variables - 1, -1):
             if graph.code[k] == LINEAR:
                 progress = larger(progress, _narrow_terms(graph, k, bounds, is_integer))
-            elif graph.start[k] < graph.start[k + 1]:
+            elif graph.start[k] < graph.start[k + 1] and graph.code[k] != ROOT:
                 progress = larger(progress, _narrow_operands(graph, k, bounds, is_integer))
             if progress > 1.0:
                 return EMPTY

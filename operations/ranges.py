@@ -2,9 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..runtime.rules.implicit import RANGE, consult
 from ..runtime.rules.planes import constant
 from ..runtime.rules.registry import RULES
-from .graph import CONSTANT, LINEAR, Floats, ListBuilder, Node
+from .graph import CONSTANT, LINEAR, VARIABLE, ListBuilder, Node
 from .intervals import (
     ALL,
     SELECT,
@@ -15,19 +21,25 @@ from .intervals import (
     loose,
     scaled_range,
 )
+from .roots import ROOT
 
 
 class Ranges:
-    def __init__(self, builder: ListBuilder, box: Floats) -> None:
-        self._nodes = builder.nodes
+    def __init__(self, builder: ListBuilder, of_variable: Callable[[int, Node], Any]) -> None:
+        self._nodes, self._of_variable = builder.nodes, of_variable
         #: None for a value that may be NaN, of which no range decides a comparison
-        self._known: list[Interval | None] = [(low, high) for low, high in box.tolist()]
+        self._known: list[Interval | None] = []
+
+    def of(self, k: int) -> Interval | None:
+        for j, node in enumerate(self._nodes[len(self._known) : k + 1], len(self._known)):
+            self._known.append(
+                self._of_variable(j, node) if node.code == VARIABLE else self._range(node)
+            )
+        return self._known[k]
 
     def truth(self, k: int) -> bool | None:
         """That of a condition, if it is the same throughout the box."""
-        for node in self._nodes[len(self._known) : k + 1]:
-            self._known.append(self._range(node))
-        low, high = self._known[k] or ALL
+        low, high = self.of(k) or ALL
         return True if low > 0.0 else False if high < 1.0 else None
 
     def _range(self, node: Node) -> Interval | None:
@@ -41,6 +53,10 @@ class Ranges:
             for operand, weight in zip(operands, node.weights):
                 total = interval_add(total, scaled_range(operand, weight))
             return total
+        if node.code == ROOT:
+            answer = np.zeros((len(operands) + 1, 4))
+            consult(node.parameter, RANGE, np.tile(operands, 2), answer)
+            return answer[-1, 0], answer[-1, 1]
         inside = RULES[node.code].inside
         if inside and (node.gives_nan or node.code == VARIABLE_POWER):
             if not inside(*map(loose, operands), node.parameter):

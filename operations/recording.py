@@ -41,9 +41,14 @@ class Recorder(Tape):
         self.quoted = functools.cache(quoted_place)
         #: for the first nodes, whether they come from an operation that can give NaN
         self._may_be_nan: list[bool] = []
-        self._ranges, self._eager = None if box is None else Ranges(self.builder, box), eager
+        rows = None if box is None else list(map(tuple, box.tolist()))
+        self.ranges = None if rows is None else Ranges(self.builder, lambda k, node: rows[k])
+        self._eager = eager
         #: whether the list holds only on the box
         self.used_box = False
+
+    def value(self, node: int) -> Value:
+        return Value(EVERYTHING, node)
 
     def node(self, x: Any) -> int:
         return x.link if type(x) is Value else self.builder.constant(number(x))
@@ -66,24 +71,24 @@ class Recorder(Tape):
         elif on_nan is OnNan.RAISES and not rule.inside:
             on_nan = OnNan.SPREADS
         index = self.builder.rule(rule.code, nodes, parameter, self.guards[-1], place, on_nan)
-        return Value(EVERYTHING, index)
+        return self.value(index)
 
     def may_leave_domain(self, x: Value) -> bool:
-        known = self._may_be_nan
+        known, index = self._may_be_nan, self.node(x)
         for node in self.builder.nodes[len(known) :]:
             known.append(node.gives_nan or any(known[k] for k in node.operands))
-        return bool(known[x.link])
+        return bool(known[index])
 
     def sum(self, operands: Sequence[Any]) -> Value:
         self.count(len(operands))
         terms = [(self.node(x), 1.0) for x in operands]
-        return Value(EVERYTHING, self.builder.linear(terms, self.place()))
+        return self.value(self.builder.linear(terms, self.place()))
 
     def linear(self, matrix: Floats, operands: Sequence[Any]) -> list[Value]:
         self.count(len(matrix) + matrix.size // 8)  # a weight takes far less room than a node
         nodes, place = [self.node(x) for x in operands], self.place()
         rows = [[term for term in zip(nodes, row) if term[1]] for row in matrix.tolist()]
-        return [Value(EVERYTHING, self.builder.linear(row, place)) for row in rows]
+        return [self.value(self.builder.linear(row, place)) for row in rows]
 
     def _negated(self, condition: int) -> int:
         return self.builder.linear([(self.builder.constant(1.0), 1.0), (condition, -1.0)])
@@ -91,21 +96,25 @@ class Recorder(Tape):
     def decided(self, condition: Any) -> Any:
         if type(condition) is not Value:
             return bool(condition)
-        ranges = self._ranges if self._eager or self.follows_box else None
-        if (truth := ranges.truth(condition.link) if ranges else None) is None:
+        ranges = self.ranges if self._eager or self.follows_box else None
+        if (truth := ranges.truth(self.node(condition)) if ranges else None) is None:
             return condition
         self.used_box = True
         return truth
+
+    def range_of(self, x: Any) -> tuple[float, float] | None:
+        if type(x) is not Value:
+            return super().range_of(x)
+        if not (self.ranges and (self._eager or self.follows_box)):
+            return None
+        self.used_box = True
+        return self.ranges.of(self.node(x))
 
     def enter(self, conditions: Sequence[Any], holds: bool, runs_anyway: bool = False) -> None:
         guard = self.guards[-1]
         for condition in conditions:
             if type(condition) is Value or bool(condition) != holds:
-                node = (
-                    condition.link
-                    if type(condition) is Value
-                    else self.builder.constant(float(bool(condition)))
-                )
+                node = self.node(condition if type(condition) is Value else float(bool(condition)))
                 node = node if holds else self._negated(node)
                 guard = (
                     node

@@ -25,11 +25,13 @@ from ..runtime.rules.arithmetic import (
 )
 from ..runtime.rules.envelopes import wave
 from ..runtime.rules.floats import INF
+from ..runtime.rules.implicit import RELAXATION
 from ..runtime.rules.planes import CV, LOWER, UPPER, Binary, Relaxation, Unary, chain, constant
 from ..runtime.rules.registry import Rule
 from . import dispatch
 from .graph import CONSTANT, LINEAR, NO_GUARD, Flat, Floats, Graph, Ints
 from .kernels import Kernel
+from .roots import ROOT, ask
 
 #: Two of the widest vectors, so that one runs while the other waits for a result.
 LANES = 16
@@ -151,6 +153,23 @@ class Sweeps:
                         put_lane(slopes, edge + position, lane, result[1:][position])
 
         @portable
+        def solve_by_lane(graph: Graph, k: int, values: Floats, slopes: Floats, used: int) -> None:
+            edge, count = graph.start[k], graph.start[k + 1] - graph.start[k]
+            given, answer = np.empty((count, 4)), np.empty((count + 1, 4))
+            for lane in range(lanes):
+                for j in range(count if lane < used else 0):
+                    row = given[j]
+                    row[0], row[1], row[2], row[3] = get_lane(values, graph.operand[edge + j], lane)
+                if lane < used:
+                    ask(graph, k, RELAXATION, given, answer)
+                for j in range(count + 1):
+                    found = answer[j, 0], answer[j, 1], answer[j, 2], answer[j, 3]
+                    if j < count:
+                        put_lane(slopes, edge + j, lane, found)
+                    else:
+                        put_lane(values, k, lane, found)
+
+        @portable
         def check_domain(graph: Graph, k: int, values: Floats, failures: Ints) -> None:
             edge, last, guard = graph.start[k], graph.start[k + 1] - 1, graph.guard[k]
             for lane in range(len(failures)):
@@ -198,16 +217,16 @@ class Sweeps:
                     put(slopes, edge, block)
                     if may_fail:
                         check_domain(graph, k, values, failures)
+                elif code == ROOT:
+                    solve_by_lane(graph, k, values, slopes, len(failures))
                 else:
                     lane_by_lane(graph, k, values, slopes)
                     check_domain(graph, k, values, failures)
 
         @portable
-        def reverse(graph: Graph, output: int, slopes: Floats, bars: Floats) -> None:
-            """The four adjoints of every node, for one output."""
-            bars[: 4 * lanes * max(output + 1, graph.variables)] = 0.0
-            put(bars, output, (1.0, 0.0, 0.0, 1.0))
-            for k in range(output, graph.variables - 1, -1):
+        def sweep_back(graph: Graph, last: int, slopes: Floats, bars: Floats) -> None:
+            """Pass on the adjoints that the nodes up to the last have been given."""
+            for k in range(last, graph.variables - 1, -1):
                 is_linear = graph.code[k] == LINEAR
                 for edge in range(graph.start[k], graph.start[k + 1]):
                     if is_linear:
@@ -215,6 +234,13 @@ class Sweeps:
                     else:
                         share = chain(get(bars, k), get(slopes, edge))
                     put(bars, graph.operand[edge], _sum(get(bars, graph.operand[edge]), share))
+
+        @portable
+        def reverse(graph: Graph, output: int, slopes: Floats, bars: Floats) -> None:
+            """The four adjoints of every node, for one output."""
+            bars[: 4 * lanes * max(output + 1, graph.variables)] = 0.0
+            put(bars, output, (1.0, 0.0, 0.0, 1.0))
+            sweep_back(graph, output, slopes, bars)
 
         @portable
         def tangent(graph: Graph, variable: int, slopes: Floats, dots: Floats) -> None:
@@ -310,6 +336,7 @@ class Sweeps:
         self.get, self.put, self.load, self.harvest = get, put, load, harvest
         self.forward: Callable[..., None] = forward
         self.reverse: Callable[..., None] = reverse
+        self.sweep_back: Callable[..., None] = sweep_back
         self.kernel = Kernel(relax_boxes, f"operations-relax_boxes{lanes}")
 
 

@@ -34,6 +34,7 @@ from .graph import (
 from .intervals import JOINT_DIV, JOINT_MUL, SELECT
 from .kernels import Kernel
 from .relaxing import DIV, FINE, MUL, SINGLE
+from .roots import ROOT
 from .simplifying import ONE, Collector, Terms, grouped, sum_of
 from .univariate import (
     HULL_SIZE,
@@ -72,7 +73,7 @@ def _extend_bases(nodes: Sequence[Node], bases: list[int]) -> None:
         if node.code == CONSTANT or (node.operands and not found):
             bases.append(ONE)
         else:
-            bases.append(found.pop() if len(found) == 1 and node.code != SELECT else k)
+            bases.append(found.pop() if len(found) == 1 and node.code not in (SELECT, ROOT) else k)
 
 
 class _Grouper(Collector):

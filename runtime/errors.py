@@ -84,6 +84,11 @@ class DomainError(Error, ValueError):
         super().__init__(reason)
         self._reason, self._place = reason, place
 
+    def _at_call(self, callee: str, place: Place) -> DomainError:
+        """The same, at the user's call of the function that it lies in."""
+        where = f", at {self._place}" if self._place != place else ""
+        return DomainError(f"in `{callee}`{where}: {self._reason}", place)
+
     def __str__(self) -> str:
         if self._place is None:
             return self._reason

@@ -184,13 +184,14 @@ def _running(tape: Tape, way: Way) -> Iterator[None]:
     """Make the tape the current one, and give errors the user's file and line."""
     token, tape.uses_registers = CURRENT.set(tape), way.sweeps.uses_registers
     tape.follows_box, tape.overseer = way.follows_box, oversee if way.follows_box else None
-    tape.numpy_raises = "raise" in np.geterr().values()
+    if "raise" in (modes := np.geterr()).values():
+        tape.errstates[""] = dict(modes)
     try:
         with np.errstate(all="ignore"):
             yield
     except (DomainError, UnsupportedCode) as error:
         error._place = error._place or place_in(error.__traceback__)
-        if isinstance(error, UnsupportedCode) and (call := users_call_in(error.__traceback__)):
+        if call := users_call_in(error.__traceback__):
             vars(error).update(vars(error._at_call(*call)), _first_cause=None)
         raise
     except RecursionError as error:
@@ -240,9 +241,11 @@ def _called(function: Callable[..., Any], tape: Tape, arguments: list[Any]) -> t
     except Exception as error:
         if isinstance(error, Error | RecursionError | MemoryError | OverBudget | NoPaths):
             raise
-        if raised.refusal or all(arm == ALWAYS for arm in tape.arms):
+        is_none = type(error) is TypeError and "NoneType" in str(error)
+        is_sure = all(arm == ALWAYS for arm in tape.arms)
+        if raised.refusal or (is_sure and not (is_none and tape.follows_box)):
             raise raised.refusal or error from None
-        if type(error) is TypeError and "NoneType" in str(error):
+        if is_none:
             reason = "None is used as a number"
             raise NoValue(reason, "Give it a value.", place_in(error.__traceback__)) from error
         raise UnsupportedCode(

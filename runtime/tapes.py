@@ -105,7 +105,8 @@ class Tape:
         self.overseer: Callable[..., Any] | None = None
         self.handlers: list[Any] = []
         self.completed: Any = True
-        self.numpy_raises = False
+        #: the modes that each open `np.errstate` has set, by its place
+        self.errstates: dict[str, dict[str, Any]] = {}
         #: What the reverse sweep has to undo, of the steps on cells.
         self.edges: list[Any] = []
         #: Whether the links of new cells are their slopes in the operands of a register's step.
@@ -147,6 +148,14 @@ class Tape:
 
     def note_system(self, matrix: Any) -> None:
         """A linear system is about to be solved, which magnifies rounding errors."""
+
+    def inexact(self, x: Value, absolute: float, relative: float) -> Value:
+        """x is the result of a solve, which the user's own function finds only so nearly."""
+        return x
+
+    def range_of(self, x: Any) -> tuple[float, float] | None:
+        """That on the box, if it is known, and x is never NaN."""
+        return relaxation_of(x)[:2]
 
     def may_leave_domain(self, x: Value) -> bool:
         """Whether x can be NaN. In a sweep it cannot: to leave a domain is an error there."""

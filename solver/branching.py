@@ -8,6 +8,7 @@ from ..operations.dispatch import binary_jet, unary_jet
 from ..operations.graph import LINEAR, Floats, Graph, Ints
 from ..operations.intervals import MEET, SELECT, at, operands_of
 from ..operations.kernels import Kernel
+from ..operations.roots import ROOT
 from ..runtime.markers import portable, portable_inline
 from ..runtime.rules.floats import INF
 from .rows import Rows
@@ -64,6 +65,9 @@ def _scores(
         flow, scores[k] = scores[k], 0.0
         if graph.code[k] == MEET:
             end = first + 1
+        elif graph.code[k] == ROOT and len(duals):
+            width = min(bounds[k, 1] - bounds[k, 0], 1e3 * (1.0 + abs(solution[k])))
+            flow += width * (0.1 * weights[k] + 1e-3 / (1.0 + abs(solution[k])))
         elif graph.code[k] >= 0 and len(duals):
             error = _error(graph, k, solution)
             flow += error * (weights[k] + 1e-3 / (1.0 + abs(solution[k])))

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..operations.graph import Floats
+from ..operations.roots import ROOT
 from ..runtime.errors import BackendError
 from ..runtime.rules import piecewise, user
 from .control import Control
@@ -56,9 +57,11 @@ def _subtrees(
 def run_on_cluster(search: Search, client: Any, most_nodes: float = np.inf) -> None:
     """Search until the gap is closed, a limit is reached, or the search has had `most_nodes`."""
     control, pool = search.control, search.pool
-    if np.isin([user.elemental.code, piecewise.interpolant.code], search.model.graph.code).any():
+    if np.isin(
+        [user.elemental.code, piecewise.interpolant.code, ROOT], search.model.graph.code
+    ).any():
         raise BackendError(
-            "your own elementals, SciPy's special functions and interpolants exist only in this "
+            "your own elementals, special functions, interpolants and solves exist only in this "
             "process; leave out the client"
         )
     workers = max(1, sum(client.nthreads().values()))

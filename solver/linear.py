@@ -9,6 +9,7 @@ import numpy as np
 from ..operations.graph import CONSTANT, LINEAR, VARIABLE, Floats, Ints
 from ..operations.intervals import MEET, STAIRS
 from ..operations.narrowing import EMPTY, PROPAGATE
+from ..operations.roots import ROOT, solving_cost
 from .branching import SCORES, PseudoCosts
 from .model import Best, Model, Settings
 from .programme import Programme
@@ -48,7 +49,8 @@ class LinearBounder:
         self.is_column[graph.operand] = self.is_column[model.objective] = 1
         curved = int((graph.code >= 0).sum())
         room = nodes + curved * (2 * PLANES + _ROOT_CUT_ROUNDS)
-        self.rows = Rows.with_capacity(room, len(graph.operand) + 4 * room, nodes)
+        of_roots = 2 * PLANES * int(np.diff(graph.start)[graph.code == ROOT].sum())
+        self.rows = Rows.with_capacity(room, len(graph.operand) + 4 * room + of_roots, nodes)
         self.programme = Programme(self.rows, nodes)
         #: the operands of curved operations: narrowing these tightens the rows
         self.operands = np.zeros(nodes, bool)
@@ -70,7 +72,9 @@ class LinearBounder:
         """Roughly, the nanoseconds of a node."""
         graph = self.model.graph
         solves = (self.programme.solves + 3) / (self.nodes + 1) if self.nodes else _ROOT_CUT_ROUNDS
-        return solves * (4e5 + 1e3 * (len(graph.code) + len(graph.operand)))
+        return solves * (4e5 + 1e3 * (len(graph.code) + len(graph.operand))) + 2 * solving_cost(
+            graph
+        )
 
     def _rescale(self, bounds: Floats) -> None:
         with np.errstate(over="ignore", invalid="ignore"):

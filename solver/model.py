@@ -80,7 +80,7 @@ class Model:
         self.judged = judged = judged or written
         inwards = np.stack([np.ceil(box[:, 0]), np.floor(box[:, 1])], axis=1)
         box = np.where(self.integer[:, None], inwards, box)  # with no slack: these are exact
-        self.size, self.given_box = len(box), box
+        self.size, self.given_box, self.given_ranges = len(box), box, ranges
         self.is_empty = bool((box[:, 0] > box[:, 1]).any())
         self._powers = np.flatnonzero(np.isin(judged.graph.code, (SQUARE, POWER, VARIABLE_POWER)))
         self.funnels = funnels(judged)

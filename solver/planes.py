@@ -26,6 +26,7 @@ from ..operations.intervals import (
 from ..operations.kernels import Kernel
 from ..operations.narrowing import EMPTY, propagate, restrict
 from ..operations.relaxing import FINE, SINGLE
+from ..operations.roots import solving_cost
 from ..runtime.markers import portable
 from ..runtime.rules.floats import EPS, HUGE, INF
 from .model import Best, Model, Settings
@@ -307,7 +308,7 @@ class Planes:
         )
         self.limits = model.bounds[graph.outputs[1:]]
         #: roughly, the nanoseconds that a node takes
-        self.cost = 250.0 * len(graph.code) + 40.0 * len(graph.operand)
+        self.cost = 250.0 * len(graph.code) + 40.0 * len(graph.operand) + solving_cost(graph)
         self.cost *= 2 if len(self.limits) else 1
         self.cost *= 1 if settings.adjoint else 1 + model.size // 20
 

@@ -17,8 +17,10 @@ from ..operations.graph import CONSTANT, LINEAR, Floats, Graph, Ints
 from ..operations.intervals import JOINT_DIV, MEET, at, operands_of
 from ..operations.kernels import Kernel
 from ..operations.relaxing import DIV, MUL
+from ..operations.roots import ROOT, ask
 from ..runtime.markers import portable, portable_inline
 from ..runtime.rules.floats import EPS, INF
+from ..runtime.rules.implicit import RELAXATION
 from .scaling import column_units, unit_of
 from .splitting import centre
 
@@ -147,6 +149,36 @@ def _sample(bounds: Floats, hints: Floats, k: int, plane: int, inset: float) -> 
     return low + (high - low) * (0.5, inset, 1.0 - inset)[plane]
 
 
+@portable
+def _root_planes(graph: Graph, k: int, bounds: Floats, hints: Floats, rows: Rows) -> None:
+    edge, count = graph.start[k], graph.start[k + 1] - graph.start[k]
+    given, answer = np.empty((count, 4)), np.empty((count + 1, 4))
+    for plane in range(PLANES):
+        for j in range(count):
+            low, high = at(bounds, graph.operand[edge + j])
+            x = min(max(_sample(bounds, hints, graph.operand[edge + j], plane, 0.0), low), high)
+            given[j, 0], given[j, 1], given[j, 2], given[j, 3] = low, high, x, x
+        ask(graph, k, RELAXATION, given, answer)
+        for side in range(2):
+            offset, size, steepness = answer[count, 2 + side], abs(answer[count, 2 + side]), 0.0
+            for j in range(count):
+                answer[j, 2 * side] = slope = answer[j, 2 * side] + answer[j, 2 * side + 1]
+                term = slope * given[j, 2] if slope != 0.0 else 0.0
+                offset, size = offset - term, size + abs(term)
+                steepness += _steepness(rows, k, graph.operand[edge + j], slope)
+            is_usable = steepness < _LARGEST and size < 1e15 * max(rows.column_unit[k], 1.0)
+            margin = 16.0 * EPS * size if is_usable else INF
+            offset = offset if is_usable else 0.0
+            _open(rows, k, offset - margin if side == 0 else -INF, offset + margin if side else INF)
+            _term(rows, k, float(is_usable))
+            for j in range(count if is_usable else 0):
+                for other in range(j + 1, count):  # A row has each column once.
+                    if graph.operand[edge + other] == graph.operand[edge + j]:
+                        answer[other, 2 * side] += answer[j, 2 * side]
+                        answer[j, 2 * side] = 0.0
+                _term(rows, graph.operand[edge + j], -answer[j, 2 * side])
+
+
 def _build_rows(
     graph: Graph, counts: Ints, is_column: Ints, bounds: Floats, hints: Floats, rows: Rows
 ) -> None:
@@ -169,7 +201,9 @@ def _build_rows(
             _term(rows, k, -1.0 if is_column[k] else 0.0)
             continue
         a, b, c = operands_of(graph, k)
-        if code == MEET:
+        if code == ROOT:
+            _root_planes(graph, k, bounds, hints, rows)
+        elif code == MEET:
             for other, slack in ((a, 0.0), (b, graph.parameter[k])):
                 _open(rows, k, -slack, slack)
                 _term(rows, k, 1.0)
@@ -208,7 +242,7 @@ def _build_rows(
 def _separate(graph: Graph, bounds: Floats, solution: Floats, rows: Rows) -> None:
     """Add the planes at the LP's solution that cut it off, while there is room."""
     for k in range(graph.variables, len(graph.code)):
-        if graph.code[k] < 0 or graph.code[k] in (MUL, MEET):
+        if graph.code[k] < 0 or graph.code[k] in (MUL, MEET, ROOT):
             continue
         a, b, c = operands_of(graph, k)
         for side in range(2):

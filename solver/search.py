@@ -15,6 +15,7 @@ from .linear import LinearBounder
 from .local import LocalSearch
 from .model import Best, Model, Settings
 from .pool import Pool
+from .roots import bound_of_several_roots
 from .settling import Settler
 from .splitting import Outcome, centre
 
@@ -36,6 +37,8 @@ class Answer(NamedTuple):
     is_refused: bool = False
     #: whether the bounds cover points that have a value only in NumPy's floats
     covers_poles: bool = False
+    #: whether a point with several roots holds the gap open
+    has_several_roots: bool = False
 
 
 class Search:
@@ -59,6 +62,8 @@ class Search:
         root = self.bounders[0].root()[: int(model.feasible)]
         self.pool = Pool(root, np.full(len(root), model.bounds[model.objective, 0]))
         self.closed = self.stuck = INF
+        #: the least bound at a single point that has several roots. No split can raise it.
+        self.ambiguous = INF
         self.unbounded: frozenset[int] = frozenset()
         self.nodes = self.rounds = self.nodes_while_stuck = 0
         #: a bound that is known from elsewhere
@@ -99,6 +104,7 @@ class Search:
             self.bound(),
             self.unbounded,
             covers_poles=self.model.judged is not self.model.written,
+            has_several_roots=self.ambiguous < self.cutoff(),
         )
 
     def start(self, starts: list[Floats]) -> None:
@@ -159,6 +165,8 @@ class Search:
         self.absorb(outcomes, len(nodes))
         self._search_locally(outcomes)
         self._sample()
+        if pool.count and self.rounds >= 32 and self.rounds % 8 == 0:
+            self.ambiguous = min(self.ambiguous, bound_of_several_roots(self.model, nodes[0]))
 
     def absorb(self, outcomes: list[Outcome], nodes: int) -> None:
         before = self.best.value
@@ -177,7 +185,8 @@ class Search:
                 self.local.run(self.best.x)
             self.closed = min(self.closed, self.pool.prune(self.cutoff()))
         self.nodes_while_stuck += nodes * (
-            self.stuck < self.cutoff() and self.stuck <= self.pool.least()
+            (self.stuck < self.cutoff() and self.stuck <= self.pool.least())
+            or self.ambiguous < self.cutoff()
         )
 
     def _settle(self, box: Floats, bound: float) -> None:

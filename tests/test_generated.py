@@ -84,7 +84,8 @@ def test_no_trip_makes_an_adjoint_that_is_larger_than_its_work():
 
 
 def test_every_sample_is_listed():
-    assert {file.stem for file in (ROOT / "samples").glob("*.py")} == {*SAMPLES, "paper_mc"}
+    """`pipe` has a solve, which needs cells. `test_implicit` runs it."""
+    assert {file.stem for file in (ROOT / "samples").glob("*.py")} == {*SAMPLES, "paper_mc", "pipe"}
 
 
 @pytest.mark.parametrize("name", SAMPLES)

@@ -68,6 +68,7 @@ REFERENCES = {
     "lmtd": (_lmtd, [0.0]),
     "a power with a variable exponent": (lambda x, y, p: x**y, [0.0]),
     "select": (lambda c, x, y, p: x if c else y, [0.0]),
+    "solved": (lambda x, p: x, [0.5]),
     "meet": (lambda x, y, p: x, [0.0]),
     "interpolant": (_tent, [piecewise.table_number(_TENT, False)]),
     "an elemental of your own": (lambda x, p: x * mp.exp(-x), None),
@@ -131,7 +132,9 @@ def failure_of(rule, reference, parameter, ranges, kinds):
     def function(x):
         values = [mp.mpf(_exact_argument(k, *r, x.tolist())) for k, r in zip(kinds, ranges)]
         values[0] = values[0] > 0 if rule.arity == 3 else values[0]
-        if rule.name == "within" and not rule.inside(constant(float(values[0])), parameter):
+        if rule.name in ("within", "solved") and not rule.inside(
+            constant(float(values[0])), parameter
+        ):
             return math.nan  # A promise says nothing of the points that break it.
         return float(reference(*values, parameter))
 
@@ -159,7 +162,11 @@ def cases(rule):
     ]
 
 
-@pytest.mark.parametrize("rule", RULES, ids=lambda rule: f"{rule.code}-{rule.name}")
+#: A root has no formula. `test_implicit` checks its rule.
+FORMULAS = [rule for rule in RULES if rule.family != "solve"]
+
+
+@pytest.mark.parametrize("rule", FORMULAS, ids=lambda rule: f"{rule.code}-{rule.name}")
 def test_rule_is_valid_and_convex(rule):
     reference, parameters = REFERENCES[rule.name]
     if parameters is None:
@@ -176,7 +183,7 @@ def test_rule_is_valid_and_convex(rule):
 
 
 @pytest.mark.parametrize(
-    "rule", [r for r in RULES if r.arity < 3 and REFERENCES[r.name][1]], ids=lambda r: r.name
+    "rule", [r for r in FORMULAS if r.arity < 3 and REFERENCES[r.name][1]], ids=lambda r: r.name
 )
 def test_derivatives_match_mpmath(rule):
     reference, parameters = REFERENCES[rule.name]

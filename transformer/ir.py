@@ -163,6 +163,8 @@ class Sweep:
     temporaries: set[str] = field(default_factory=set)
     #: it is called by name while a sweep runs, so its arguments and its result are cells
     is_called_with_cells: bool = False
+    #: the sweeps that it hands to the runtime, such as residuals
+    helpers: list[Sweep] = field(default_factory=list)
     #: From the escape analysis: the names that have a derivative of their own, the arrays among
     #: them that are indexed, and the names that are assigned.
     may_use_registers: bool = False
@@ -180,7 +182,8 @@ class Sweep:
         return f"{self.stem}_adjoint"
 
     def callees(self) -> list[Sweep]:
-        return [code.sweep for code in flattened(self.body) if isinstance(code, Call)]
+        called = [code.sweep for code in flattened(self.body) if isinstance(code, Call)]
+        return called + self.helpers
 
     def is_register(self, parameter: Node) -> bool:
         return parameter.traits.active and parameter.label in self.registers

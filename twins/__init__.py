@@ -20,9 +20,9 @@ from . import functions, interpolants, special
 Twin = Callable[..., Any]
 #: by the original's public name
 FUNCTIONS: dict[str, Twin] = {
-    "math.atan2": functions.arctan2,
+    "math.atan2": functions.atan2,
     "math.isclose": functions.math_isclose,
-    "math.lgamma": special.gammaln,
+    "math.lgamma": special.lgamma,
     "numpy.arctan2": functions.arctan2,
     "numpy.einsum": functions.einsum,
     "numpy.i0": special.i0,
@@ -76,8 +76,10 @@ def _of_normal(owner: Any, name: str) -> Twin | None:
 def twin_of(function: Any) -> Twin | None:
     """It refuses a method of scikit-learn that has none."""
     if type(function) is np.vectorize and not (function.excluded or function.signature):
-        is_real = function.otypes is None or list(function.otypes) == ["d"]
-        return functools.partial(functions.vectorized, function.pyfunc) if is_real else None
+        if function.otypes is None:
+            return functools.partial(functions.typed_by_first, function.pyfunc)
+        is_real = list(function.otypes) == ["d"]
+        return functools.partial(functions.vectorized_floats, function.pyfunc) if is_real else None
     if home_of(type(function)).startswith("scipy.interpolate."):
         return interpolants.twin_of_object(function)
     name = getattr(function, "__name__", "")

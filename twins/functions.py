@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from ..runtime.cells.conversions import asarray
+from ..runtime.cells.values import Value, types_of
 from ..runtime.errors import UnsupportedCode
 
 
@@ -39,21 +43,64 @@ def _angle(y: Any, x: Any) -> Any:
     return np.pi if x < 0 else 0.0
 
 
-def vectorized(function: Callable[..., Any], *arguments: Any) -> Any:
+def _results(function: Callable[..., Any], arguments: Any) -> tuple[list[Any], Any]:
     arrays = np.broadcast_arrays(*arguments)
     rows = [np.ravel(array) for array in arrays]
-    return np.reshape(np.array([function(*items) for items in zip(*rows)]), np.shape(arrays[0]))[()]
+    return [function(*items) for items in zip(*rows)], np.shape(arrays[0])
+
+
+def vectorized(function: Callable[..., Any], *arguments: Any) -> Any:
+    results, shape = _results(function, arguments)
+    return np.reshape(np.array(results), shape)[()]
+
+
+def vectorized_floats(function: Callable[..., Any], *arguments: Any) -> Any:
+    return 1.0 * vectorized(function, *arguments)
+
+
+@AsWritten
+def _require_room(first: Any, later: Sequence[Any], what: str, advice: str) -> None:
+    """NumPy cuts the later values to the dtype of the first."""
+    pairs = itertools.product(types_of(first), {kind for x in later for kind in types_of(x)})
+    if not all(np.can_cast(kind, room) for room, kind in pairs):
+        raise UnsupportedCode(f"{what} may be whole, and NumPy then cuts the results", advice)
+
+
+def typed_by_first(function: Callable[..., Any], *arguments: Any) -> Any:
+    results, shape = _results(function, arguments)
+    _require_room(results[0], results[1:], "the first result", "Give np.vectorize otypes=[float].")
+    return np.reshape(np.array(results), shape)[()]
 
 
 def arctan2(y: Any, x: Any) -> Any:
     return vectorized(_angle, y, x)
 
 
+def atan2(y: Any, x: Any) -> Any:
+    return float(_angle(y, x))
+
+
+@AsWritten
+def _has_infinity(*operands: Any) -> bool:
+    items = (item for operand in operands for item in asarray(operand).flat)
+    return any(type(item) is not Value and math.isinf(item) for item in items)
+
+
 def isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
+    if _has_infinity(a, b):
+        return vectorized(functools.partial(_is_close, rtol=rtol, atol=atol), a, b)
     return np.abs(np.subtract(a, b)) <= atol + rtol * np.abs(b)
 
 
+def _is_close(a: Any, b: Any, rtol: float, atol: float) -> Any:
+    if _has_infinity(a, b):
+        return a == b
+    return abs(a - b) <= atol + rtol * abs(b)
+
+
 def math_isclose(a: Any, b: Any, *, rel_tol: float = 1e-9, abs_tol: float = 0.0) -> Any:
+    if _has_infinity(a, b):
+        return a == b
     return abs(a - b) <= max(rel_tol * max(abs(a), abs(b)), abs_tol)
 
 
@@ -108,6 +155,7 @@ def piecewise(x: Any, condlist: Any, funclist: Sequence[Any]) -> Any:
     items = np.ravel(x)
     conditions = np.reshape(np.array(condlist), (-1, len(items)))
     results = [_piece(items[k], conditions[:, k], funclist) for k in range(len(items))]
+    _require_room(items[0], results, "the argument of np.piecewise", "Make it an array of floats.")
     return np.reshape(np.array(results), np.shape(x))[()]
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +19,7 @@ from .functions import require, vectorized
 
 _BRANCH_POINT = -1.0 / math.e
 _LEAST_GAMMA = 1.4616321449683623
+_LARGEST_FOR_LOG_GAMMA = 2.5599833278516383e305
 
 
 class _Special:
@@ -118,6 +120,15 @@ def gammaln(x: Any) -> Any:
     return vectorized(_log_gamma, x)
 
 
+def lgamma(x: Any) -> Any:
+    """That of `math`, which raises where SciPy's is infinite."""
+    if x <= 0 and x == math.floor(x):
+        raise ValueError("math domain error")
+    if x > _LARGEST_FOR_LOG_GAMMA:
+        raise OverflowError("math range error")
+    return float(_log_gamma(x))
+
+
 def _refuse_complex() -> None:
     reason = "lambertw may be complex on this box"
     refuse(current(), reason, "Keep its argument above -1/e, and below 0 for the branch -1.")
@@ -132,4 +143,4 @@ def _lambert(x: Any, k: int) -> Any:
 
 def lambertw(z: Any, k: int = 0, tol: float = 1e-8) -> Any:
     require("k", str(k), "0", "-1")
-    return vectorized(lambda x: _lambert(x, k), z)
+    return vectorized(functools.partial(_lambert, k=k), z)

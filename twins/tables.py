@@ -210,4 +210,6 @@ def factors(tck: Any) -> list[tuple[Interpolant, Interpolant]]:
 @AsWritten
 def of_tck(tck: Any, nu: int, ext: Any) -> Curve:
     """As `splev` takes them."""
+    if nu and _extension(ext) == "const":  # FITPACK extrapolates it, against its own manual.
+        raise _refused("is a derivative with ext=3")
     return _of_b_spline(getattr(tck, "tck", tck), nu, _extension(ext))

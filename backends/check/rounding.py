@@ -33,6 +33,11 @@ class _Blurring(Tape):
         condition = float(np.max(np.linalg.cond(np.asarray(constant(matrix), float))))
         self.precision = max(self.precision, min(1.0, EPS * condition))
 
+    def inexact(self, x: Value, absolute: float, relative: float) -> Value:
+        error = 2.0 * self.size * (absolute + relative * _magnitude(x))
+        low, high, self.at_a_jump = x.relaxation[0] - error, x.relaxation[1] + error, True
+        return Value((low, high, low, high), None)
+
     def _blurred(self, result: Value, magnitude: float) -> Value:
         low, high = result.relaxation[:2]
         error = self.size * _ULPS * (self.precision * magnitude + TINY * bool(magnitude))

@@ -43,13 +43,14 @@ _PASSING = (
     "accessed",
     "as_int",
     "as_double",
+    "as_numpys",
     "as_bool",
     "as_numpy_bool",
     "items",
     "operand",
     "receiver",
 )
-_DROPPED = ("logger", "no_iterators", "numpy_raises", "read_by", "single")
+_DROPPED = ("errstate", "logger", "no_iterators", "read_by", "single")
 _UNSUPPORTED = {
     "assign_global": "it assigns a global",
     "cells.attribute": "an attribute of an object holds a variable",

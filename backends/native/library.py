@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import functools
 import math
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 from llvmlite import binding, ir
 
-from ...runtime.rules import floats, piecewise, user
+from ...runtime.rules import floats, implicit, piecewise, user
 from . import vectors
 from .arrays import Array
 from .trees import (
@@ -184,3 +185,29 @@ def _table_entry(builder: ir.IRBuilder, table: ir.Value, position: ir.Value) -> 
 
 
 PRIMITIVES[piecewise.entry] = _table_entry
+
+
+def _consulted(parameter: float, question: int, rows: int, given: int, answer: int) -> None:
+    arrays = [
+        np.ctypeslib.as_array((ctypes.c_double * 4 * count).from_address(address))
+        for address, count in ((given, rows), (answer, rows + 1))
+    ]
+    with contextlib.suppress(MemoryError):  # The answer starts as the loosest there is.
+        implicit.consult(parameter, question, *arrays)
+
+
+_CONSULTED = ctypes.CFUNCTYPE(None, ctypes.c_double, *[ctypes.c_int64] * 4)(_consulted)
+_SOLVES = "subtangent_solves"
+binding.add_symbol(_SOLVES, ctypes.cast(_CONSULTED, ctypes.c_void_p).value)
+
+
+def _consult(
+    builder: ir.IRBuilder, parameter: ir.Value, question: ir.Value, *arrays: Array
+) -> tuple[()]:
+    addresses = [builder.ptrtoint(array.data, WORD) for array in arrays]
+    callback = declared(builder.module, _SOLVES, ir.VoidType(), DOUBLE, *[WORD] * 4)
+    builder.call(callback, [parameter, question, arrays[0].shape[0], *addresses])
+    return ()
+
+
+PRIMITIVES[implicit.consult] = _consult

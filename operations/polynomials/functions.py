@@ -15,6 +15,7 @@ from ..graph import CONSTANT, LINEAR, UNIVARIATE, Graph, Ints, ListBuilder, Node
 from ..intervals import MEET, VARIABLE_POWER
 from ..relaxing import DIV, MUL, SQUARE
 from ..simplifying import feeds_jumps, for_solving
+from ..terms import Term
 
 MAXIMUM, MINIMUM = pairs.maximum.code, pairs.minimum.code
 #: The variables of `Functions.graph`: a function's argument; and for an elemental's differential
@@ -34,41 +35,6 @@ class Functions(NamedTuple):
     node: Ints
     #: by a rule's code, the function that gives its second derivative
     equation: Ints
-
-
-class _Term:
-    """Records the arithmetic of a differential equation."""
-
-    def __init__(self, builder: ListBuilder, node: int) -> None:
-        self.builder, self.node = builder, node
-
-    def _of(self, other: _Term | float) -> int:
-        return other.node if isinstance(other, _Term) else self.builder.constant(float(other))
-
-    def _new(self, code: int, *operands: _Term | float) -> _Term:
-        return _Term(self.builder, self.builder.rule(code, list(map(self._of, operands))))
-
-    def __sub__(self, other: _Term | float) -> _Term:
-        return self._new(arithmetic.sub.code, self, other)
-
-    def __rsub__(self, other: float) -> _Term:
-        return self._new(arithmetic.sub.code, other, self)
-
-    def __mul__(self, other: _Term | float) -> _Term:
-        if isinstance(other, _Term):
-            return self._new(MUL, self, other)
-        return _Term(self.builder, self.builder.add(Node(LINEAR, (self.node,), (float(other),))))
-
-    __rmul__ = __mul__
-
-    def __neg__(self) -> _Term:
-        return self * -1.0
-
-    def __truediv__(self, other: _Term) -> _Term:
-        return self._new(DIV, self, other)
-
-    def __rtruediv__(self, other: float) -> _Term:
-        return self._new(DIV, other, self)
 
 
 def _other_form(builder: ListBuilder, code: int, a: int, b: int) -> int | None:
@@ -148,7 +114,7 @@ class _Library:
             own = [new[j] if j in new else builder.constant(nodes[j].parameter) for j in operands]
             new[k] = builder.add(Node(code, tuple(own), weights, parameter))
             if code >= 0 and (equation := RULES[code].equation) and self.equation[code] < 0:
-                given = (_Term(builder, j) for j in range(OWN_ARGUMENT, _VARIABLES))
+                given = (Term(builder, j) for j in range(OWN_ARGUMENT, _VARIABLES))
                 self.equation[code] = self._number((equation(*given) * 1.0).node)
         return self._number(new[members[-1]])
 

@@ -14,6 +14,7 @@ import numpy as np
 from ...backends.native import vectors
 from ...runtime.markers import outlined, portable, portable_inline
 from ...runtime.rules.floats import EPS, INF, UNDERFLOW, larger, log, smaller
+from ...runtime.rules.implicit import RANGE, SLOPES
 from ..dispatch import binary_jet
 from ..graph import CONSTANT, LINEAR, UNIVARIATE, Floats, Ints
 from ..intervals import (
@@ -29,6 +30,7 @@ from ..intervals import (
 )
 from ..kernels import Kernel
 from ..relaxing import MUL, SQUARE
+from ..roots import ROOT, ask, ask_on_ranges
 from .approximation import (
     FEWEST_PIECES,
     HIGHEST_TABULATED,
@@ -220,6 +222,33 @@ def _choice(plan: Plan, k: int, models: Models) -> tuple[float, float, Interval]
 
 
 @outlined
+def _solve(plan: Plan, k: int, models: Models) -> tuple[float, float, Interval]:
+    """The mean-value form of a root. It has none where the root may not be the only one."""
+    graph, edge = plan.graph, plan.graph.start[k]
+    count = graph.start[k + 1] - edge
+    centres, slopes, at_centre = (
+        np.empty((count, 4)),
+        np.empty((count + 1, 4)),
+        np.empty((count + 1, 4)),
+    )
+    ask_on_ranges(graph, k, SLOPES, models.facts, slopes)
+    constant = local = 0.0
+    for j in range(count):
+        centre, radius = middle_and_radius(at(models.facts, graph.operand[edge + j]))
+        slope, spread = middle_and_radius(at(slopes, j))
+        is_constant = graph.code[graph.operand[edge + j]] == CONSTANT  # It may be infinite.
+        centres[j] = graph.parameter[graph.operand[edge + j]] if is_constant else centre
+        models.slopes[edge + j] = 0.0 if is_constant else slope
+        constant -= 0.0 if is_constant or slope == 0.0 else slope * centre
+        local += 0.0 if is_constant and spread < INF else spread * radius if spread < INF else INF
+    ask(graph, k, RANGE, centres, at_centre)
+    middle, reach = middle_and_radius(at(at_centre, count))
+    passed, rounding = add_operands(plan, k, models)
+    models.terms[plan.offset[k]] += constant + middle
+    return passed, local + reach + rounding + 4.0 * EPS * abs(constant), at(slopes, count)
+
+
+@outlined
 def _truncation(outer: Floats, degree: int, norms: Floats, order: int, kept: Floats) -> float:
     """The size of what a polynomial in a node, less its constant, has beyond the order."""
     kept[:] = 0.0
@@ -392,6 +421,8 @@ def forward(plan: Plan, box: Floats, effort: int, models: Models) -> None:
             found = _product(plan, k, models)
         elif code == UNIVARIATE:
             found = _function(plan, k, effort, models)
+        elif code == ROOT:
+            found = _solve(plan, k, models)
         else:
             found = _choice(plan, k, models)
         _settle(plan, k, found, models)

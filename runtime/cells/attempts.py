@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
+import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,8 +17,9 @@ from typing import Any
 from .. import scalars
 from ..errors import Error, NeedsCells, UnsupportedCode
 from ..rules import arithmetic, curves, discontinuous, pairs
+from ..rules.floats import HUGE
 from ..rules.registry import Rule
-from ..tapes import Arm, OnNan, OverBudget, Tape
+from ..tapes import Arm, OnNan, OverBudget, Tape, relaxation_of
 from .typed.results import BOOL
 from .values import NoValue, Value
 
@@ -25,6 +27,7 @@ Kind = type[BaseException]
 _QUOTIENTS = (arithmetic.div, arithmetic.reciprocal, curves.arrhenius)
 _POWERS = (curves.power, curves.exponential, pairs.variable_power, arithmetic.square)
 _GROWING = (curves.exp, curves.expm1, curves.sinh, curves.cosh, curves.arrhenius, *_POWERS)
+_ON_FINITE = (curves.sin, curves.cos, curves.tan, discontinuous.round_down, discontinuous.round_up)
 #: They say that a sweep has failed, and not that the user's function raises.
 _OURS = (Error, OverBudget, RecursionError, MemoryError)
 
@@ -67,11 +70,31 @@ def _truths(tape: Tape, handler: Handler) -> list[Any]:
     return [None if type(truth) is Value else truth == holds for truth, holds in decided]
 
 
-def numpy_raises(tape: Tape) -> None:
-    """The function has told NumPy to raise where it would give NaN or infinity."""
-    tape.numpy_raises = True
+def errstate(tape: Tape, place: str, *modes: Any) -> None:
+    """The start of a `with np.errstate`, with each keyword and its value. With none, its end."""
+    tape.errstates.pop(place, None)
+    if modes:
+        tape.errstates[place] = dict(zip(modes[::2], modes[1::2]))
+        _require_cells(tape)
+
+
+def _numpys(tape: Tape, category: str) -> Kind | None:
+    """What NumPy raises for "divide", "invalid", "over" or "under"."""
+    for modes in reversed(tape.errstates.values()):
+        if (mode := modes.get(category, modes.get("all"))) not in (None, "warn"):
+            return FloatingPointError if mode == "raise" else None
+    # A handler that names one of these counts on np.seterr, or on a filter of warnings.
+    named = [kind for handler in tape.handlers for kind in handler.kinds if category != "under"]
+    if FloatingPointError in named and not tape.errstates:
+        return FloatingPointError
+    return RuntimeWarning if RuntimeWarning in named else None
+
+
+def _require_cells(tape: Tape) -> None:
+    """Only cells show each element of an array."""
     if tape.handlers and tape.uses_registers:
-        raise NeedsCells  # Only cells show each element of an array.
+        if any(_numpys(tape, category) for category in ("divide", "invalid", "over", "under")):
+            raise NeedsCells
 
 
 @contextlib.contextmanager
@@ -79,9 +102,8 @@ def try_(tape: Tape, kinds: Any = BaseException) -> Iterator[None]:
     """Around the body of a `try`. It starts a branch as `if_` does, and `completed` is its test."""
     handler, count = Handler(_listed(kinds), len(tape.path)), len(tape.handlers)
     tape.handlers.append(handler)
-    if tape.numpy_raises or {FloatingPointError, RuntimeWarning} & set(handler.kinds):
-        numpy_raises(tape)
-    tape.overseer = oversee
+    _require_cells(tape)
+    tape.overseer, errstates = oversee, dict(tape.errstates)
     tape.enter([True], True)
     try:
         yield
@@ -94,7 +116,7 @@ def try_(tape: Tape, kinds: Any = BaseException) -> Iterator[None]:
     while len(tape.path) > handler.depth + 1:
         tape.leave()
     del tape.handlers[count:]
-    tape.completed = handler.completes
+    tape.completed, tape.errstates = handler.completes, errstates
 
 
 def _is_for(tape: Tape, handler: Handler, error: BaseException) -> bool:
@@ -160,22 +182,19 @@ def _all(tape: Tape, conditions: Sequence[Any]) -> Any:
 
 def _errors(tape: Tape, rule: Rule) -> tuple[Kind | None, Kind | None, Kind | None]:
     """What the user's own operation raises at a pole, outside its domain, and on overflow."""
-    numpy: Kind | None = None
-    if tape.numpy_raises:
-        is_named = _handler_of(tape, FloatingPointError)
-        numpy = FloatingPointError if is_named else RuntimeWarning
+    divide, invalid, over = (_numpys(tape, category) for category in ("divide", "invalid", "over"))
     is_math = tape.on_nan is OnNan.RAISES
     if rule is discontinuous.require:
         return None, AssertionError, None
     if rule is curves.arrhenius:
-        at_pole = ZeroDivisionError if tape.on_python_floats else numpy
-        return at_pole, None, OverflowError if is_math else numpy
+        at_pole = ZeroDivisionError if tape.on_python_floats else divide
+        return at_pole, None, OverflowError if is_math else over
     if is_math:
         at_pole = ZeroDivisionError if rule is arithmetic.div else ValueError
         return at_pole, ValueError, OverflowError
     if tape.on_python_floats:  # Outside its domain a power is complex, which later code rejects.
         return ZeroDivisionError, TypeError, OverflowError
-    return numpy, numpy, numpy
+    return divide, invalid, over
 
 
 def _at_pole(tape: Tape, rule: Rule, operands: Sequence[Any], parameter: float) -> Any:
@@ -207,8 +226,49 @@ def _outside(tape: Tape, rule: Rule, operands: Sequence[Any], parameter: float) 
     return low > -math.inf and beyond(tape, float(round(low)), x)
 
 
+def _note_numpys_apart(
+    tape: Tape, rule: Rule, operands: Sequence[Any], parameter: float, *kinds: Kind | None
+) -> None:
+    """NumPy raises for only one of "divide" and "invalid". log(0) is the one and 0/0 the other."""
+    at_pole, outside = kinds
+    pole = _at_pole(tape, rule, operands, parameter)
+    beyond = _outside(tape, rule, operands, parameter)
+    if rule is arithmetic.div:
+        raises(tape, outside, _all(tape, [pole, scalars.equal(tape, operands[0], 0.0)]))
+        raises(tape, at_pole, _all(tape, [pole, scalars.not_equal(tape, operands[0], 0.0)]))
+    elif rule.shape and rule.spellings and rule.shape(0.0, math.inf, parameter)[0] % 1 != 0:
+        end = float(round(rule.shape(0.0, math.inf, parameter)[0]))
+        size = (
+            operands[0]
+            if rule is not curves.atanh
+            else _all(tape, [operands[0], scalars.mul(tape, operands[0], -1.0)])
+        )
+        raises(tape, at_pole, scalars.equal(tape, size, end))
+        raises(tape, outside, scalars.less(tape, size, end))
+    else:
+        raises(tape, at_pole, pole)
+        raises(tape, outside, beyond)
+
+
+def _refuse_infinity(tape: Tape, x: Any) -> None:
+    """`math` raises at infinity, where NumPy does not."""
+    if not (_handler_of(tape, ValueError) or _handler_of(tape, OverflowError)):
+        return
+    if type(x) is Value and tape.records:  # It may have no ranges.
+        may_be = bool(tape.extremes) and tape.decided(scalars.isinf(tape, x)) is not False
+    else:
+        may_be = max(map(abs, relaxation_of(x)[:2])) >= HUGE
+    if may_be:
+        raise UnsupportedCode(
+            "this function may be given infinity, inside a `try`", "Test for that with `if`."
+        )
+
+
 def _note_failures(tape: Tape, rule: Rule, operands: Sequence[Any], parameter: float) -> None:
     at_pole, outside, _ = _errors(tape, rule)
+    if at_pole is not outside and FloatingPointError in (at_pole, outside):
+        _note_numpys_apart(tape, rule, operands, parameter, at_pole, outside)
+        return
     if at_pole and _handler_of(tape, at_pole):
         raises(tape, at_pole, _at_pole(tape, rule, operands, parameter))
     if not (outside and (handler := _handler_of(tape, outside))):
@@ -227,10 +287,15 @@ def oversee(tape: Tape, rule: Rule, operands: Sequence[Any], parameter: float) -
     """Apply a rule inside a `try`, or on a tape that follows the box."""
     if tape.handlers and rule.inside:
         _note_failures(tape, rule, operands, parameter)
+    if tape.handlers and rule in _ON_FINITE:
+        _refuse_infinity(tape, operands[0])
     result = scalars.applied(tape, rule, operands, parameter)
     if tape.handlers and rule in _GROWING:
         if (kind := _errors(tape, rule)[2]) and _handler_of(tape, kind):
             raises(tape, kind, scalars.isinf(tape, result))
+    if tape.handlers and rule is curves.exp and tape.on_nan is not OnNan.RAISES:
+        if (kind := _numpys(tape, "under")) and _handler_of(tape, kind):
+            raises(tape, kind, scalars.less(tape, operands[0], math.log(sys.float_info.min)))
     if tape.follows_box and rule is discontinuous.heaviside and parameter in (0.0, 1.0):
         truth = tape.decided(result)
         truth = tape.path_finder(truth) if tape.path_finder and type(truth) is Value else truth

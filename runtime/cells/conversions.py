@@ -101,6 +101,13 @@ def as_double(x: Any) -> Any:
     return x.retyped(DOUBLE) if type(x) is Value else np.float64(x)
 
 
+def as_numpys(x: Any) -> Any:
+    """Give a single number the type that a function of NumPy's gives it."""
+    if type(x) is Value:
+        return x.retyped(as_dtypes(x.types))
+    return np.asarray(x)[()] if type(x) in (float, int, bool) else x
+
+
 def _as(x: Any, kinds: Types, plain: type) -> Any:
     if type(x) is Value:
         return x.retyped(kinds)

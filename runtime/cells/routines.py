@@ -132,6 +132,11 @@ def trace(tape: Any, a: Any) -> Any:
 
 
 @routine
+def inverse(tape: Any, matrix: Any) -> Any:
+    return np.linalg.inv(asarray(constant(matrix)) * 1.0)
+
+
+@routine
 def solve(tape: Any, matrix: Any, x: Any) -> Any:
     return matmul(tape, np.linalg.inv(asarray(constant(matrix)) * 1.0), x)
 

@@ -48,6 +48,13 @@ def table_number(rows: Sequence[Sequence[float]], jumps: bool) -> float:
     return float(number)
 
 
+def slope_table(table: float) -> float:
+    """That of the derivative, which may jump."""
+    rows = np.reshape(_TABLES[int(table)][_HEADER:-1], (-1, _ROW))
+    rows[:, 2:] = np.roll(rows[:, 2:] * np.arange(DEGREE + 1), -1, axis=1)
+    return table_number(rows.tolist(), True)
+
+
 def entry(table: float, position: int) -> float:
     return _TABLES[int(table)][position]
 
@@ -69,6 +76,12 @@ def piece_at(table: float, x: float) -> int:
         middle = (low + high) // 2
         low, high = (middle, high) if start_of(table, middle) <= x else (low, middle)
     return low
+
+
+def row_at(table: float, x: float) -> list[float]:
+    """The origin and the coefficients of the piece at x."""
+    row = _HEADER + _ROW * piece_at(table, x)
+    return _TABLES[int(table)][row + 1 : row + _ROW]
 
 
 @outlined

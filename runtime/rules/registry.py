@@ -38,9 +38,13 @@ class Rule:
     #: A smooth function's second derivative, by + - * / from its argument, value, slope and
     #: parameter. All higher derivatives follow from it.
     equation: Equation | None = None
+    #: what its DomainError says, if the ranges would tell nothing
+    failure: str = ""
     code: int = field(default_factory=lambda: len(RULES))
 
     def domain_error(self, ranges: list[tuple[float, float]], place: Place | None) -> DomainError:
+        if self.failure:
+            return DomainError(self.failure, place)
         shown = " and ".join(f"[{low:.6g}, {high:.6g}]" for low, high in ranges)
         subject = "its argument ranges" if len(ranges) == 1 else "its arguments range"
         return DomainError(

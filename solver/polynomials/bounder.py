@@ -8,6 +8,7 @@ from ...operations.graph import UNIVARIATE, Floats
 from ...operations.polynomials.approximation import PIECES, table_span
 from ...operations.polynomials.plan import Plan, cost_of, planned
 from ...operations.polynomials.sweeps import Tables, workspace
+from ...operations.roots import solving_cost
 from ..model import Best, Model, Settings
 from ..squares import with_fractions
 from .bounding import BOUND_BY_MODELS, Terms, Work
@@ -41,7 +42,12 @@ class Polynomials:
         count = len(self.terms.weights)
         self.models, self.work = workspace(plan, tables), Work.of(plan, count)
         #: roughly, the nanoseconds of one sweep
-        self.cost = cost_of(plan) + count * (300 + 10 * model.size**2) + 3000.0
+        self.cost = (
+            cost_of(plan)
+            + count * (300 + 10 * model.size**2)
+            + 3000.0
+            + 0.4 * solving_cost(plan.graph)
+        )
 
     @classmethod
     def of(cls, model: Model, settings: Settings) -> Polynomials | None:

@@ -288,3 +288,13 @@ class Liveness:
         loop = rebuilt(loop, [*header, syntax.block(loop, statements)])
         self.around[loop] = head
         return loop, head | (entry - targets) | header[-1].reads
+
+
+def read_first(statements: Sequence[Node]) -> frozenset[str]:
+    """At least the names that this code reads before it assigns them, as in a later trip."""
+    read = frozenset[str]()
+    for statement in reversed(statements):
+        own = statement.binds if statement.kind == "assign" else ()
+        targets = target_names(statement.children[0]) if statement.kind == "for" else ()
+        read = read.difference(own) | statement.reads.difference(targets)
+    return read

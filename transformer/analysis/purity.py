@@ -71,6 +71,7 @@ _PURE_BUILTINS = _words(
 _LOOKING = _words(
     "abs bool callable complex divmod float hasattr int isinstance len pow range round slice type"
 )
+_SOLVING = _words("argmin maximize minimize root verify")
 _CALLING = _words(
     "accumulate apply_along_axis apply_over_axes call dropwhile filter filterfalse fromfunction "
     "groupby iter map piecewise reduce starmap takewhile"
@@ -191,7 +192,7 @@ def called_arguments(dotted: str, call: Node) -> list[Node]:
     """The arguments that a trusted function may call."""
     arguments, parts = list(call.children[1:]), dotted.split(".")
     solves = parts[0] == "scipy" and not {"special", "linalg", "constants", "sparse"} & set(parts)
-    if solves or dotted in ("subtangent.minimize", "subtangent.maximize", "subtangent.verify"):
+    if solves or (parts[0] == "subtangent" and parts[-1] in _SOLVING):
         return arguments
     keys = [part for part in call.of_kind("keyword") if part.label in ("key", "func")]
     if parts[-1] not in _CALLING or (parts[-1] == "iter" and len(arguments) < 2):

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 import dataclasses
 import functools
 import inspect
 import operator
 import types
 import weakref
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...runtime.cells import primitives
 from ...runtime.cells.columns import Column
-from ...runtime.cells.conversions import cast, constant, widen
+from ...runtime.cells.conversions import cast, constant, imaginary, widen
 from ...runtime.cells.operands import operand
 from ...runtime.cells.typed.declaring import run
 from ...runtime.cells.values import (
@@ -30,6 +32,7 @@ from ...runtime.cells.values import (
 from ...runtime.errors import NeedsBox, UnsupportedCode, printable
 from ...runtime.libraries import home_of, inner_function, is_installed, is_library
 from ...runtime.registers.derivatives import ZERO
+from ...runtime.solves import Helper, step_of
 from ...runtime.tapes import NEVER, AdjointTape, Tape
 from ...twins import is_never_transformed, may_have_twin, twin_of
 from ...twins.functions import AsWritten
@@ -54,13 +57,31 @@ def method(owner: Any, name: str) -> Any:
     return _ArrayMethod(owner, name) if type(owner) is Value else getattr(owner, name)
 
 
+@contextlib.contextmanager
+def _unchanged_in_arms(tape: Tape, owner: Any, name: str) -> Iterator[None]:
+    """No arm takes back what a property does. The refusal leads to one run for each path."""
+    before = dict(getattr(owner, "__dict__", ()))
+    yield
+    after = getattr(owner, "__dict__", {})
+    is_same = before.keys() == after.keys() and all(before[key] is after[key] for key in before)
+    if not (is_same or tape.is_on_one_path()):
+        raise UnsupportedCode(
+            f"the property `{printable(name)}` changes its object in a branch on a variable",
+            "Read it once before the branch.",
+        )
+
+
 def attribute(tape: Tape, owner: Any, name: str) -> Any:
     """`owner.name`, where a property may compute on variables."""
     found = inspect.getattr_static(owner, name, None)
     if isinstance(found, property) and not (isinstance(owner, type) or is_library(type(owner))):
-        return call(tape, found.fget, owner)
+        with _unchanged_in_arms(tape, owner, name):
+            return call(tape, found.fget, owner)
     if isinstance(found, functools.cached_property) and not isinstance(owner, type):
-        return vars(owner).setdefault(name, call(tape, found.func, owner))
+        with _unchanged_in_arms(tape, owner, name):
+            return vars(owner).setdefault(name, call(tape, found.func, owner))
+    if name == "imag":
+        return imaginary(owner)
     value = getattr(owner, name)
     if type(value) is Undecided:
         value.refuse()
@@ -72,6 +93,8 @@ def call(tape: Tape, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
     function = inner_function(function)
     if type(function) is functools.partial:
         return call(tape, function.func, *function.args, *arguments, **function.keywords | keywords)
+    if (step := step_of(function)) and holds_values((arguments, keywords)):
+        return step(tape, *arguments, **keywords)
     if holds_values((arguments, keywords)) and (twin := twin_of(function)):
         return _call_twin(tape, function, twin, arguments, keywords)
     if isinstance(function, types.MethodType):
@@ -123,8 +146,11 @@ def _name_of(function: Any) -> str:
         getattr(function, "__self__", None),
         getattr(function, "__name__", type(function).__name__),
     )
-    is_method = isinstance(function, types.MethodType)
-    return printable(f"{type(owner).__name__}.{name}" if is_method else name)
+    if isinstance(function, types.MethodType):
+        name = f"{type(owner).__name__}.{name}"
+    elif name.startswith("__"):
+        name = getattr(function, "__qualname__", name)
+    return printable(name)
 
 
 def _call_twin(
@@ -136,7 +162,9 @@ def _call_twin(
         return call(tape, twin, *given, **named)
     except _WrongArguments as error:
         reason = f"this call of `{_name_of(function)}` is not supported on variables: {error}"
-        raise UnsupportedCode(reason, "Leave that argument out.") from None
+        raise UnsupportedCode(
+            reason, "Write the formula out, or apply that option yourself."
+        ) from None
 
 
 def _narrowed(thing: Any) -> Any:
@@ -155,7 +183,9 @@ def _to_numpy(column: Column, dtype: Any = None, copy: bool = False) -> Any:
 
 def _only_moves(function: Any) -> bool:
     """Whether it is one of the standard library's means to take records apart, or copy them."""
-    if type(function) in (operator.itemgetter, AsWritten) or function is object.__init__:
+    if type(function) in (operator.itemgetter, AsWritten, Helper):
+        return True
+    if function is object.__init__ or function is object.__setattr__:
         return True
     names = ("_asdict", "_replace", "_make", "asdict", "astuple")
     is_plain = isinstance(function, types.FunctionType) and function.__name__ in names
@@ -204,7 +234,8 @@ def _only_stores(kind: type) -> bool:
     if hasattr(kind, "_fields"):
         home: str = getattr(kind.__new__, "__globals__", {}).get("__name__", "")
         return home.startswith("namedtuple")
-    return kind is types.SimpleNamespace
+    is_constraint = home_of(kind).startswith("scipy.") and kind.__name__ == "NonlinearConstraint"
+    return kind is types.SimpleNamespace or is_constraint
 
 
 def _construct(tape: Tape, kind: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:

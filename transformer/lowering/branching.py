@@ -9,7 +9,7 @@ from ...runtime.errors import UnsupportedCode
 from .. import making, syntax
 from ..analysis.activity import MIXED, Fact, Facts, join_all
 from ..analysis.assignments import changed_directly
-from ..analysis.flow import always_leaves, arms
+from ..analysis.flow import always_leaves, arms, read_first
 from ..ir import Arm, Assign, Attempt, Branch, Code, Group, Plain, Step
 from ..recursion import recursive
 from ..syntax import Node
@@ -20,6 +20,7 @@ from .operands import lower_all, stand_in
 
 #: An expression that a condition bounds, the step that narrows it, and the constant bound.
 Bound = tuple[Node, str, Node]
+_CATCHING_NAMES = frozenset(["BaseException", "Exception", "NameError", "UnboundLocalError"])
 
 
 @recursive
@@ -226,6 +227,11 @@ def _lower_attempt(b: Builder, node: Node) -> None:
     """The body of a `try` and its handler. Their condition is known once the body has run."""
     attempt, (body, handler) = node.children[0], arms(node)
     kinds = [b.constant(part, b.lower(part), "`except`", "").node for part in attempt.children]
+    if not kinds or _CATCHING_NAMES & syntax.block(node, attempt.children).reads:
+        doubtful = [name for name in read_first(body) if b.names[name] in b.notes.half_bound]
+        for name in sorted(doubtful)[:1]:
+            reason = f"a variable decides whether `{name}` has a value, and this `try` would tell"
+            b.refuse(node, reason, f"Assign `{name}` on every path, or name the errors to handle.")
     before, since, is_atomic = b.facts, len(b.changes), _changes_last(b, body)
     fact = Fact(MIXED, boolean=True)
     completed = Operand(b.name(b.names.temporary("completed"), fact), fact)
@@ -251,7 +257,9 @@ def lower_where(b: Builder, node: Node, test: Node, then: Node, otherwise: Node)
     for holds, arm in ((True, then), (False, otherwise)):
         with b.trial() as trial:
             # A bound holds for an element only if the element stays in its own place.
-            bounds = _bounds(b, written, holds) if b.is_inert(node) else []
+            # A `try` must see the arguments as they are, also where they are not chosen.
+            narrows = b.is_inert(node) and not b.analysis.catches
+            bounds = _bounds(b, written, holds) if narrows else []
             if handlers.is_elementwise(b, arm, {value.key for value, _, _ in bounds}):
                 _assume(b, bounds, [arm])
             values.append(settled(b.lower(arm, True)))

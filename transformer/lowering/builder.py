@@ -12,7 +12,7 @@ from .. import making
 from ..analysis.activity import ACTIVE, ARRAY, CONSTANT, LIST, MIXED, OUTSIDE, Fact, Facts, Site
 from ..analysis.flow import Liveness
 from ..analysis.origins import Effects
-from ..ir import Assign, Code, Plain, Step
+from ..ir import Assign, Code, Plain, Step, Sweep
 from ..references import Definition, Library, Method, Record, Reference, identifiers, resolve
 from ..syntax import Node, Traits
 from . import inertness
@@ -91,11 +91,14 @@ class Notes:
     rewrites: int = 0
     #: names that a branch reads before every path has assigned them
     unset: set[str] = field(default_factory=set)
+    #: names that only one arm of a branch on a variable has assigned
+    half_bound: set[str] = field(default_factory=set)
     #: generators that are used up where they stand, each with the code that runs meanwhile
     consumed: dict[Node, Node | None] = field(default_factory=dict)
     #: the operands of `&` where just one has a `~`
     beside_a_condition: set[Node] = field(default_factory=set)
     has_try: bool = False
+    helpers: list[Sweep] = field(default_factory=list)
 
 
 @dataclass

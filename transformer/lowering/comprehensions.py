@@ -80,6 +80,9 @@ def _may_be_overtaken(b: Builder, node: Node) -> bool:
 def _lazy(b: Builder, node: Node, items: Operand, position: int) -> Operand:
     """A generator or a `map`, from the list that the code from `position` on has filled."""
     if node not in b.notes.consumed:
+        if b.analysis.catches:
+            reason = "these items raise when they are used, and a `try` may stand around only that"
+            return b.refuse(node, reason, "Make it a list, or use it up where it stands.")
         b.heap.grow(b.heap.foreign, b.site(node, "iterator"))
     fact = replace(items.fact, sites=items.fact.sites | b.site(node, "iterator"))
     if _may_be_overtaken(b, node):

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 
 from .. import syntax
 from ..analysis.assignments import changed_directly
-from ..analysis.flow import always_leaves, arms, jumps_in, rebuilt
+from ..analysis.flow import always_leaves, arms, jumps_in, read_first, rebuilt
 from ..recursion import recursive
 from ..references import Library
 from ..syntax import Node, target_names
@@ -37,9 +37,7 @@ def expanded(b: Builder, statements: Sequence[Node]) -> list[Node]:
 def _statement(b: Builder, statement: Node) -> list[Node]:
     kind, outer = statement.kind, statement.binds - b.names.own
     if kind == "with" and _is_quiet(b, statement):
-        raises = any("raise" in part.text for part in statement.children[:-1])
-        note = syntax.make("expression", statement, [syntax.runtime(statement, "numpy_raises")])
-        return [note] * raises + expanded(b, statement.children[-1].children)
+        return _quietly(b, statement)
     if kind == "try" and statement.label != "star":
         if outer or jumps_in(statement) or b.is_on_variables(statement):
             return _try(b, statement)
@@ -57,6 +55,25 @@ def _is_quiet(b: Builder, statement: Node) -> bool:
         part.kind == "call" and b.reference(part.children[0]) in _QUIET
         for part in statement.children[:-1]
     )
+
+
+def _quietly(b: Builder, statement: Node) -> list[Node]:
+    """The body of such a `with`. A `try` has to know what NumPy raises in it."""
+    *managers, block = statement.children
+    body = expanded(b, block.children)
+    calls = [part for part in managers if b.reference(part.children[0]) == _QUIET[0]]
+    modes = [keyword for call in calls for keyword in call.of_kind("keyword")]
+    if not (modes and (b.analysis.catches or any("raise" in mode.text for mode in modes))):
+        return body
+
+    def note(*arguments: Node) -> Node:
+        key = syntax.literal(statement, repr(f"{b.definition.node.label}:{statement.span[0]}"))
+        call = syntax.runtime(statement, "errstate", key, *arguments)
+        return syntax.make("expression", statement, [call])
+
+    pairs = [p for m in modes for p in (syntax.literal(m, repr(m.label)), m.children[0])]
+    blocks = [syntax.block(statement, part) for part in ([note(*pairs), *body], [note()])]
+    return [replace(syntax.make("finally", statement, blocks), quote=statement.quote)]
 
 
 def _not_a_cache(statement: Node, name: str) -> Node:
@@ -181,7 +198,7 @@ def _attempts(
     elsewhere = b.definition.node.children[-1].respelled(
         lambda part: syntax.make("pass", part) if part is statement.children[0] else None
     )
-    seen &= elsewhere.reads | _read_first(body)
+    seen &= elsewhere.reads | read_first(body)
     leaves_traces = any(
         part.binds & seen or changed_directly(part) or part.kind == "expression"
         for part in body[:-1]
@@ -201,13 +218,3 @@ def _attempts(
     for handler, name in reversed(pairs):
         chosen = [syntax.branch(statement, syntax.name(statement, name), handler.body, chosen)]
     return done + chosen
-
-
-def _read_first(statements: Sequence[Node]) -> frozenset[str]:
-    """At least the names that this code reads before it assigns them, as in a later trip."""
-    read = frozenset[str]()
-    for statement in reversed(statements):
-        own = statement.binds if statement.kind == "assign" else ()
-        targets = target_names(statement.children[0]) if statement.kind == "for" else ()
-        read = read.difference(own) | statement.reads.difference(targets)
-    return read

@@ -199,16 +199,21 @@ class Analysis:
         captured: list[str],
         call: Node,
         guarded: bool,
+        with_cells: bool = False,
     ) -> Summary:
+        """`with_cells` is for a sweep that the runtime calls."""
         patterns = self.numbers.setdefault(definition, {})
         objects = tuple(bool(self.heap.reach(fact) & self.heap.objects) for fact in facts)
-        key = patterns.setdefault((*map(_pattern, facts), objects, *captured), len(self.summaries))
+        key = patterns.setdefault(
+            (*map(_pattern, facts), objects, with_cells, *captured), len(self.summaries)
+        )
         if len(patterns) > MAX_PATTERNS:
             reason = "this recursion keeps changing the structure of its arguments"
             raise UnsupportedCode(reason, "Pass a list in place of a growing tuple.", call.place)
         if key not in self.summaries:
             self.summaries[key] = Summary(self.new_sweep(definition.name, key))
         summary = self.summaries[key]
+        summary.sweep.is_called_with_cells |= with_cells
         own = [self._received(fact, (key, k)) for k, fact in enumerate(facts)]
         summary.recursive |= summary.open
         self.heap.version += guarded and not summary.guarded and summary.round == self.round
@@ -285,6 +290,7 @@ class Analysis:
         starts: list[Code] = [Unset(making.name(name)) for name in sorted(b.notes.unset)]
         sweep.body, sweep.taken = starts + b.code, names.taken | names.own
         sweep.temporaries, summary.blocking = names.own - names.taken, b.blocking
+        sweep.helpers = b.notes.helpers
         if b.blocking:  # Only a recursive call can lead here.
             sweep.body, sweep.results = [refusing(b, b.blocking[0])], []
         changes = list(dict.fromkeys(change._replace(root="") for change in b.changes))

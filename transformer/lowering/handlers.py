@@ -21,8 +21,7 @@ _ADVICE = {
     **dict.fromkeys(["sort", "median", "partition"], "Write it with np.sort, or with min and max."),
     **dict.fromkeys(["mod", "fmod", "remainder", "divmod"], "Write x - c * np.floor(x / c)."),
     **dict.fromkeys(["range", "arange", "zeros", "ones", "eye"], "Sizes and counts are constants."),
-    **dict.fromkeys(["inv", "det", "lstsq"], "Write the formula out, or keep the matrix constant."),
-    "interp": "Write the segments as a sum of slope * np.clip(x, left, right).",
+    **dict.fromkeys(["det", "lstsq"], "Write the formula out, or keep the matrix constant."),
     "floor_divide": "Write np.floor(x / c).",
 }
 
@@ -51,7 +50,15 @@ class Arguments:
         overflows = self.b.analysis.catches and operation in OVERFLOWING_IN_MATH
         if self.dotted.startswith("math.") and (operation in RAISING_IN_MATH or overflows):
             operation = f"math_{operation}"
-        return self.b.step(self.node, operation, operands, boolean, self.share)
+        result = self.b.step(self.node, operation, operands, boolean, self.share)
+        return result if boolean else self.of_its_library(result)
+
+    def of_its_library(self, value: Operand) -> Operand:
+        """Python's floats raise where NumPy's go on. Only a `try` can tell them apart."""
+        conversion = {"math": "scalar", "numpy": "as_numpys"}.get(self.dotted.partition(".")[0])
+        if conversion and self.b.analysis.catches and self.dotted in ELEMENTWISE:
+            return self.b.through(conversion, value)
+        return value
 
     def is_given(self, name: str) -> bool:
         return name in self.values and not self[name].is_literal("None")
@@ -147,7 +154,7 @@ def _binary(names: str, operation: str, parameters: str = "x y") -> None:
 
 def _operator(names: str, operator: str) -> None:
     def handler(a: Arguments) -> Operand:
-        x, y = a["x"], a["y"]
+        x, y = a.of_its_library(a["x"]), a["y"]
         if a.dotted.startswith("numpy.") and operator in "+*":  # lists are arrays here
             x = _as_array(a, x)
         return operate(a.b, a.node, operator, x, y, a.share)
@@ -468,9 +475,8 @@ _declare(
     "a n? axis?",
     lambda a: a.step("diff", a["a"], a.constant("n", "1"), a.constant("axis", "-1")),
 )
-_declare(
-    "np.linalg.solve scipy.linalg.solve", "a b", lambda a: a.step("solve", a.constant("a"), a["b"])
-)
+_declare("np.linalg.solve scipy.linalg.solve", "a b", lambda a: a.step("solve", a["a"], a["b"]))
+_declare("np.linalg.inv scipy.linalg.inv", "a", lambda a: a.step("inverse", a["a"]))
 _declare(
     "math.dist",
     "p q",

@@ -24,6 +24,12 @@ def may_run_a_getter(b: Builder, node: Node) -> bool:
     return is_read and b.is_constant(node) and may_be_foreign(b, node.children[0])
 
 
+def may_run_a_property(b: Builder, node: Node) -> bool:
+    """Whether it reads an attribute of an object that holds variables."""
+    names = _sources(b, node) if node.kind == "attribute" else []
+    return any(b.heap.reach(b.fact_of(name)) & b.heap.objects for name in names)
+
+
 def may_raise(b: Builder, call: Node) -> bool:
     """Whether a call of a user's function that changes nothing may still raise on purpose."""
     effects = b.effects_of(b.callee(call))

@@ -171,7 +171,7 @@ def lower(b: Builder, node: Node, dotted: str, share: bool) -> Operand:
         return _of_many(b, node, dotted, values)
     if dotted in handlers.HANDLERS:
         return apply(b, node, dotted, values, arguments, share)
-    if may_have_twin(dotted):
+    if may_have_twin(dotted) or dotted.endswith((".NonlinearConstraint", ".object.__setattr__")):
         return call_at_run_time(b, node, _callee(b, node), values)
     if max(map(b.level, values)) == ACTIVE:
         return handlers.refuse_function(b, node, dotted)

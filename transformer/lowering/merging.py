@@ -9,6 +9,7 @@ from ...runtime.errors import UnsupportedCode
 from .. import making, syntax
 from ..analysis import purity
 from ..analysis.activity import LIST, MIXED, OUTSIDE, Fact, Facts, join_all
+from ..analysis.flow import always_leaves
 from ..ir import (
     Arm,
     Assign,
@@ -193,6 +194,8 @@ def merge_arms(
         merged = sorted(b.names[name] for name in node.binds if b.names[name] in b.facts)
     else:
         merged = sorted(b.names[name] for name in node.binds & live)
+    going_on = [s for s in (first, second) if not always_leaves(s.statements, ["raise", "return"])]
+    b.notes.half_bound |= {name for name in merged if any(name not in s.facts for s in going_on)}
     in_first = {b.names[name] for statement in first.statements for name in statement.binds}
     read_later = {b.names[name] for statement in second.statements for name in statement.reads}
     restored = sorted(name for name in in_first & before.keys() if name in {*merged, *read_later})

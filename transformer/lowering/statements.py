@@ -192,6 +192,7 @@ def _dropped(b: Builder, statement: Node) -> None:
     value = b.notes.liveness.dropped[statement]
     is_alias = value.kind in ("name", "attribute", "subscript") and b.is_constant(value)
     gets = any(inertness.may_run_a_getter(b, part) for part in value.walk())
+    gets |= any(inertness.may_run_a_property(b, part) for part in value.walk())
     if gets or not b.is_inert(value) or (is_alias and inertness.may_be_object(b, value)):
         b.analysis.kept.add((value.place, value.text))
         b.heap.version += 1

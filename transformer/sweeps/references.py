@@ -17,7 +17,8 @@ from ..syntax import Node
 _VIEWS = ("reshape", "ravel", "transpose")
 #: These change the type of a value at most, and so pass its derivative on.
 _CONVERSIONS = frozenset(
-    "array as_bool as_double as_int as_numpy_bool asarray floats items number operand real "
+    "array as_bool as_double as_int as_numpy_bool as_numpys asarray floats items number "
+    "operand real "
     "receiver scalar".split()
 )
 #: For each call that only looks, the position of what it looks at.

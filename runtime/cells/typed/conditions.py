@@ -11,7 +11,7 @@ from ...errors import NeedsCells, UnsupportedCode
 from ...rules.floats import HUGE
 from ...tapes import OnNan, Tape
 from .. import primitives
-from ..columns import Column
+from ..columns import Column, refuse_labels
 from ..conversions import asarray, constant
 from ..operands import operand
 from ..primitives import Step
@@ -180,6 +180,8 @@ def contains(tape: Tape, x: Any, container: Any) -> Any:
     keys = list(container) if isinstance(container, dict) else container
     if not holds_values((x, keys)):
         return x in container
+    if type(container) is Column:
+        raise refuse_labels("is searched with `in`")
     is_listed = isinstance(keys, list | tuple | set | frozenset | range | np.ndarray)
     if not is_listed or is_array(x) or len(keys) > _MOST_MEMBERS:
         raise UnsupportedCode(

@@ -22,6 +22,7 @@ from .conditions import (
     where,
 )
 from .declaring import STEPS, as_operator, declare, declare_step, declare_variant
+from .missing import REDUCTIONS, declare_skipping
 from .results import (
     BOOL,
     NUMPY_BOOL,
@@ -93,6 +94,7 @@ def _declare_all() -> None:
     declare_step("logsumexp", primitives.logsumexp, any_float)
     declare_step("mean", routines.mean, lambda tape, x: DOUBLE)
     declare_step("solve", routines.solve, of_solution, 2)
+    declare_step("inverse", routines.inverse, lambda tape, matrix: DOUBLE)
     declare_step("var", routines.var, of_spread)
     declare_step("std", routines.std, of_spread)
     declare_step("remainder", primitives.remainder, as_run(operator.mod), 2)
@@ -134,6 +136,8 @@ def _declare_all() -> None:
     declare_variant("sort_of", "sort", OnNan.UNKNOWN)
     declare_variant("sort", "sort", OnNan.SORTS_LAST)
     declare_variant("numpy_xlogx", "xlogx", OnNan.ALSO_AT_ZERO)
+    for name in REDUCTIONS:
+        declare_skipping(name)
     for name in (*primitives.RAISING_IN_MATH, *primitives.OVERFLOWING_IN_MATH):
         declare_variant(f"math_{name}", name, OnNan.RAISES)
 

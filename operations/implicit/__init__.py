@@ -1,0 +1,1 @@
+"""Solves inside a model: their enclosures, relaxations and derivatives."""

@@ -1,0 +1,249 @@
+"""Solves inside a model, against closed forms, SciPy and the published examples."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+from checks import assert_relaxes
+from expressions import module_from
+from scipy import optimize
+
+import subtangent
+
+
+def quadratic(z, p):
+    return z * z + p * z + 4
+
+
+def upper_root(x):
+    return subtangent.root(quadratic, -0.78, -0.4, args=(x[0] + x[1],))
+
+
+def pair(z, p):
+    return [z[0] ** 2 + z[1] ** 2 + p[0] * z[0] + 4, z[0] + p[1] * z[1]]
+
+
+def system(x):
+    return subtangent.root(pair, [-1.5, 0], [0, 0.5], args=(x + 2.5,))
+
+
+def closure(x):
+    return x[1] * subtangent.root(lambda z: z**3 + z - x[0], 0, 3)
+
+
+def bracketed(x):
+    return optimize.brentq(lambda z, a: z * math.exp(z) - a, 0, 5, args=(x[0] * x[1],), xtol=1e-15)
+
+
+def by_root_scalar(x):
+    return optimize.root_scalar(lambda z: z**3 - x[0] / x[1], bracket=[0, 2], xtol=1e-15).root
+
+
+def nested(x):
+    return subtangent.root(
+        lambda z: z - x[1] * subtangent.root(quadratic, -0.8, -0.3, 2 * x[0]), -9, 0
+    )
+
+
+def in_an_arm(x):
+    return subtangent.root(lambda z: z * z - x[0] + 3.5, 0.0, 2.0) if x[0] > 3.6 else x[1]
+
+
+def truss(x):
+    stiffness = np.array([[x[0] + x[1], -x[1]], [-x[1], x[1] + 4.0]])
+    return np.linalg.solve(stiffness, [1.0, x[0]])[1] + np.linalg.inv(stiffness)[0, 1]
+
+
+def clipped_minimiser(x):
+    return subtangent.argmin(lambda z: (z - x[0]) ** 2 + 0.1 * x[1] * z, 3.0, 4.0)
+
+
+def constrained_minimiser(x):
+    limit = {"type": "ineq", "fun": lambda z: x[1] - z[0] - z[1]}
+    return subtangent.argmin(lambda z: np.sum((z - x[0]) ** 2), [0, 0], [5, 5], (), limit)[0]
+
+
+ROOTS = [upper_root, system, closure, bracketed, by_root_scalar, nested, in_an_arm, truss]
+MINIMISERS = [clipped_minimiser, constrained_minimiser]
+LOWER, UPPER = [3.0, 3.0], [4.5, 4.5]
+
+
+@pytest.mark.parametrize("function", ROOTS + MINIMISERS, ids=lambda f: f.__name__)
+def test_relaxations_hold_the_plain_function(function):
+    points = np.random.default_rng(0).uniform(LOWER, UPPER, (8, 2))
+    values = np.array([np.ravel(function(x)) for x in points])
+    for backend, mode in [("python", "forward"), ("python", "adjoint"), ("operations", "adjoint")]:
+        relaxed = getattr(subtangent.relax(function).using(backend), mode)
+        for at in points[:3]:
+            found = relaxed(at, LOWER, UPPER)
+            slopes = [
+                np.reshape(s, (-1, 2)).T for s in (found.cv_subgradient, found.cc_subgradient)
+            ]
+            assert (found.lower <= values + 1e-7).all() and (values <= found.upper + 1e-7).all()
+            assert (found.cv + (points - at) @ slopes[0] <= values + 1e-7).all()
+            assert (found.cc + (points - at) @ slopes[1] >= values - 1e-7).all()
+
+
+@pytest.mark.parametrize("function", ROOTS + MINIMISERS, ids=lambda f: f.__name__)
+def test_bounds_close_in_on_a_point(function):
+    x = np.array([3.8, 3.4])
+    low, high = subtangent.relax(function).bounds(x - 1e-4, x + 1e-4)
+    assert np.max(np.subtract(high, low)) < 1e-2
+
+
+@pytest.mark.parametrize("function", ROOTS + MINIMISERS, ids=lambda f: f.__name__)
+def test_derivatives_match_differences(function):
+    relaxed, x, steps = subtangent.relax(function), np.array([3.8, 3.4]), 1e-3 * np.eye(2)
+    for derivative, of in ((relaxed.gradient, function), (relaxed.hessian, relaxed.gradient)):
+        expected = np.stack([(of(x + h) - of(x - h)) / 2e-3 for h in steps], -1)
+        np.testing.assert_allclose(derivative(x), expected, atol=2e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(12))
+def test_random_implicit_functions(seed):
+    a, b, c, d = np.random.default_rng(seed).uniform(0.1, 1.0, 4)
+
+    def function(x):
+        def rising(z):
+            return (
+                z + a * z**3 + b * x[0] ** 2 * np.tanh(z) - c * np.sin(3 * x[1]) - d * x[0] * x[1]
+            )
+
+        return subtangent.root(rising, -4, 4)
+
+    assert_relaxes(function, subtangent.relax(function), [-1, -0.5], [1, 1.5], 1)
+
+
+def test_where_there_is_no_root():
+    with pytest.raises(subtangent.DomainError):
+        upper_root([1.0, 1.0])
+    with pytest.raises(subtangent.DomainError, match=r"test_implicit.py:\d+"):
+        subtangent.relax(upper_root).bounds([0, 0], [1, 1])
+    result = subtangent.minimize(lambda x: x[0] + 0 * upper_root(x), [(0, 5), (3, 3)])
+    assert result.bound <= 0.78 + 4 / 0.78 - 3 <= result.fun + 1e-6 < result.bound + 1e-2
+
+
+@pytest.mark.slow
+def test_several_roots_are_covered_and_not_proved():
+    def function(x):
+        return subtangent.root(lambda z: z * z - x[0], -3, 3)
+
+    low, high = subtangent.relax(function).bounds([1], [4])
+    assert low <= -2 and high >= 2
+    sign = np.sign(function([4.0]))
+    result = (subtangent.maximize if sign < 0 else subtangent.minimize)(function, [(3, 4)])
+    assert result.status == "unresolved" and "several answers" in result.message
+    assert result.fun == pytest.approx(function(result.x))
+
+
+def test_a_solver_with_no_bracket_is_refused_with_the_rewrite():
+    with pytest.raises(subtangent.UnsupportedCode, match="subtangent.root"):
+        subtangent.relax(lambda x: optimize.fsolve(quadratic, -0.5, args=(x,))[0]).bounds(6, 9)
+
+
+def diodes(z, p):
+    currents = np.array([1e-9, 1.98e-9, 1e-9]) * (np.exp(38 * z) - 1)
+    return currents + np.array([
+        p[0] * z[0] - 1.6722 * z[1] + 0.6689 * z[2] - 8.0267,
+        0.6622 * z[0] + p[1] * z[1] + 0.6622 * z[2] + 4.0535,
+        z[0] - z[1] + p[2] * z[2] - 6,
+    ])  # fmt: skip
+
+
+def circuit(p):
+    z = subtangent.root(diodes, [0.518, -3.9748, 0.3296], [0.5847, -3.0464, 0.5827], args=(p,))
+    d = np.array([37.3692, 18.5805, 6.25]) * (p - np.array([0.602, 1.211, 3.6]))
+    links = [j * (j - 1) * (z[1] - z[0]) + z[0] - z[1] + z[2] for j in range(3)]
+    return sum((d[j] ** 2 + d.sum() - d[j] - 5 * links[j]) ** 2 for j in range(3))
+
+
+def test_the_published_optimum():
+    result = subtangent.minimize(circuit, [(0.602, 0.7358), (1.211, 1.4801), (3.6, 4.4)])
+    assert result.status == "optimal" and result.fun == pytest.approx(626.565, abs=1e-3)
+
+
+def test_a_root_in_a_constraint():
+    limit = optimize.NonlinearConstraint(closure, -np.inf, 4.0)
+    result = subtangent.maximize(
+        lambda x: x[0] + x[1], list(zip(LOWER, UPPER)), constraints=[limit]
+    )
+    grid = np.linspace(3, 4.5, 301)
+    best = max(a + b for a in grid if (b := 4.0 / closure([a, 1.0])) >= 3)
+    assert result.status == "optimal" and best - 1e-6 <= result.bound <= best + 1e-2
+
+
+def test_the_published_enclosures_and_planes():
+    found = subtangent.relax(lambda p: subtangent.root(quadratic, -0.78, -0.4, p)).adjoint(
+        7.5, 6, 9
+    )
+    assert -0.6307841 <= found.cv <= (math.sqrt(7.5**2 - 16) - 7.5) / 2 <= found.cc <= -0.5209112
+    low, _ = subtangent.relax(lambda p: subtangent.root(quadratic, -10, -5, p)).bounds(6, 9)
+    assert -8.54 < low <= -8.531128
+    low, high = subtangent.relax(system).bounds([2.5, 2.5], [4.5, 4.5])
+    assert (low >= [-1.04244, 0.047378]).all() and (high <= [-0.492758, 0.208487]).all()
+
+
+@pytest.mark.slow
+def test_a_generated_module_shows_the_residual_as_a_helper(folder):
+    folder.write("pipe.py", (Path(__file__).parents[1] / "samples" / "pipe.py").read_text())
+    folder.subtangent("generate", "pipe.py", "-f", "yearly_cost")
+    text = (folder.path / "pipe_mc.py").read_text()
+    cost = module_from(text).yearly_cost
+    assert "def colebrook_adjoint(" in text and subtangent.verify(cost, [0.2], [0.4]).ok
+    rows = cost.batch([[0.2], [0.3], [0.35], [0.4]], [0.2], [0.4])
+    assert rows.cv[1] == pytest.approx(cost.adjoint([0.3], [0.2], [0.4]).cv)
+    assert (
+        "root"
+        in folder.subtangent(
+            "explain", "pipe.py:yearly_cost", "--lower", "0.2", "--upper", "0.4", "--size", "1"
+        ).stdout
+    )
+
+
+def lasso(x):
+    return subtangent.argmin(lambda z: 0.5 * (z - x[0]) ** 2 + abs(z - x[1] ** 2), -2, 2)
+
+
+def corner(x):
+    return subtangent.argmin(lambda z: max(z - x[0], 2 * (x[1] - z)), -2, 2)
+
+
+def jump(x):
+    return optimize.brentq(lambda z: z - x[0] + (1 if z > x[1] else -1), -5, 5)
+
+
+@pytest.mark.parametrize(
+    ("function", "gradient", "series"),
+    [
+        (lasso, [0, 1], [0.25, 1, 1]),
+        (corner, [1 / 3, 2 / 3], [1.25 / 3, 1, 0]),
+        (jump, [0, 1], [0.5, 1, 0]),
+    ],
+)
+def test_an_answer_on_a_kink_follows_it(function, gradient, series):
+    relaxed = subtangent.relax(function)
+    np.testing.assert_allclose(relaxed.gradient([0.25, 0.5]), gradient, atol=1e-7)
+    np.testing.assert_allclose(relaxed.taylor([0.25, 0.5], [1, 1], 2), series, atol=1e-7)
+
+
+def test_bounds_hold_a_root_that_is_below_the_tolerance():
+    def acidity(x):
+        return -math.log10(optimize.brentq(lambda h: h * h + x * h - 1e-14, 1e-14, 1.0))
+
+    low, high = subtangent.relax(acidity, check=False).bounds(0.09, 0.1)
+    assert low <= acidity(0.095) <= high + 1e-12
+
+
+def test_verify_passes_over_points_with_no_root():
+    assert subtangent.verify(subtangent.relax(upper_root), [2.0, 2.0], [4.0, 4.0]).ok
+
+
+@pytest.mark.slow
+def test_the_solver_gives_up_beside_a_singular_matrix():
+    def function(x):
+        return np.linalg.solve(np.array([[x[0], 0.0], [0.0, 1.0]]), np.array([x[1], 1.0]))[0]
+
+    result = subtangent.minimize(function, [(-1, 1), (0, 1)], node_limit=600)
+    assert result.status != "optimal" and result.bound < -1e6
