@@ -37,6 +37,7 @@ def test_the_solver_misses_no_point(name):
         assert sign * result.bound <= best + 1e-9 and sign * result.fun <= best + 2e-3
 
 
+@pytest.mark.slow
 def test_a_generated_module_runs_them(folder):
     lines = Path(flows.__file__).read_text().splitlines(True)
     folder.write("model.py", "".join(line for line in lines if not line.startswith("@on")))

@@ -69,6 +69,7 @@ MINIMISERS = [clipped_minimiser, constrained_minimiser]
 LOWER, UPPER = [3.0, 3.0], [4.5, 4.5]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", ROOTS + MINIMISERS, ids=lambda f: f.__name__)
 def test_relaxations_hold_the_plain_function(function):
     points = np.random.default_rng(0).uniform(LOWER, UPPER, (8, 2))
@@ -85,6 +86,7 @@ def test_relaxations_hold_the_plain_function(function):
             assert (found.cc + (points - at) @ slopes[1] >= values - 1e-7).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", ROOTS + MINIMISERS, ids=lambda f: f.__name__)
 def test_bounds_close_in_on_a_point(function):
     x = np.array([3.8, 3.4])
@@ -116,6 +118,7 @@ def test_random_implicit_functions(seed):
     assert_relaxes(function, subtangent.relax(function), [-1, -0.5], [1, 1.5], 1)
 
 
+@pytest.mark.slow
 def test_where_there_is_no_root():
     with pytest.raises(subtangent.DomainError):
         upper_root([1.0, 1.0])
@@ -164,6 +167,7 @@ def test_the_published_optimum():
     assert result.status == "optimal" and result.fun == pytest.approx(626.565, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_root_in_a_constraint():
     limit = optimize.NonlinearConstraint(closure, -np.inf, 4.0)
     result = subtangent.maximize(
@@ -236,6 +240,7 @@ def test_bounds_hold_a_root_that_is_below_the_tolerance():
     assert low <= acidity(0.095) <= high + 1e-12
 
 
+@pytest.mark.slow
 def test_verify_passes_over_points_with_no_root():
     assert subtangent.verify(subtangent.relax(upper_root), [2.0, 2.0], [4.0, 4.0]).ok
 

@@ -63,6 +63,7 @@ def test_the_relaxations_are_the_envelopes(name, low, high):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["interp", "cubic", "interp1d previous", "periodic"])
 def test_the_solver_finds_the_least_value(name):
     curve, t = CURVES[name], np.linspace(0.0, 5.0, 501)

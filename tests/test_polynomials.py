@@ -137,9 +137,8 @@ def polynomials_alone(monkeypatch):
     monkeypatch.setattr(solving, "_LONG", -np.inf)
 
 
-@pytest.mark.parametrize(
-    "first", [1000, *(pytest.param(first, marks=pytest.mark.slow) for first in (1060, 1120, 1180))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("first", [1000, 1060, 1120, 1180])
 def test_random_problems_by_polynomials(first, polynomials_alone):
     cases = map(random_problems.case, range(first, first + 60))
     results = [random_problems.solved(case, node_limit=400) for case in cases]

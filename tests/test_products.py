@@ -81,6 +81,7 @@ def test_a_negative_weight_swaps_the_relaxations(rules, weights):
         relaxed.weighted_adjoint(X[:3], -1, 2, weights)
 
 
+@pytest.mark.slow
 def test_the_nonzeros_follow_the_structure_and_fit_trust_constr():
     def chain(x):
         return np.sum((x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)

@@ -13,9 +13,8 @@ def share_that_ran(seeds, *backends):
     return reasons.count(None) / len(reasons)
 
 
-@pytest.mark.parametrize(
-    "first", [0, *(pytest.param(first, marks=pytest.mark.slow) for first in range(50, 400, 50))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("first", range(0, 400, 50))
 def test_random_programs(first):
     assert share_that_ran(range(first, first + 50)) >= 0.8
 

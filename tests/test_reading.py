@@ -64,6 +64,7 @@ def test_an_arm_leaves_no_trace_in_what_outlives_the_call():
     assert type(misreadings.CALLS[0]) is int and misreadings.CACHE == {4: 24}
 
 
+@pytest.mark.slow
 @on_every_backend
 def test_an_arm_that_is_not_taken_leaves_the_gradient_alone(backend):
     def volume(t):
