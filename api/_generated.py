@@ -11,7 +11,7 @@ from .backends.engine import Engine
 from .runtime.libraries import inner_function
 from .runtime.places import GENERATED
 from .runtime.program import Program, Sweeps
-from .transformer.loading.modules import LiveModule
+from .transformer.loading.modules import LiveModule, in_any_form
 
 
 def relaxed(
@@ -27,9 +27,7 @@ def relaxed(
     source = "".join(linecache.getlines(file, own.__globals__))
     GENERATED[file] = source.split("\n")
     plain = inner_function(function)  # It may have a cache around it.
-    live, on_cells = (LiveModule(plain, variables, uses_registers=flag) for flag in (True, False))
-    program = Program(
-        plain, variables, (lambda: sweeps) if sweeps else live.sweeps, on_cells.sweeps
-    )
+    live, remade = LiveModule(plain, variables), in_any_form(plain, variables)
+    program = Program(plain, variables, (lambda: sweeps) if sweeps else live.sweeps, remade)
     engine = Engine(plain, program, rules, None if sweeps else live.refresh)
     return Relaxed(function, engine, lambda: source)

@@ -12,7 +12,7 @@ from .runtime.errors import UsageError
 from .runtime.program import Program
 from .transformer.generate import variable_names
 from .transformer.loading.forwarding import plain_function
-from .transformer.loading.modules import LiveModule
+from .transformer.loading.modules import LiveModule, in_any_form
 
 Rules = Literal["classic", "tight"]
 
@@ -59,7 +59,6 @@ def relax(
     plain = plain_function(function)
     module = LiveModule(plain, variable_names(wrt))
     module.sweeps()  # What cannot be transformed is refused now.
-    on_cells = LiveModule(plain, module.variables, uses_registers=False)
-    program = Program(plain, module.variables, module.sweeps, on_cells.sweeps)
+    program = Program(plain, module.variables, module.sweeps, in_any_form(plain, module.variables))
     engine = Engine(plain, program, rules, module.refresh)
     return Relaxed(function, engine, lambda: module.source).using(check=check)

@@ -32,7 +32,10 @@ _OUTCOMES = {
 }
 _OPTIONS = [*inspect.signature(solve_problem).parameters][2:]
 #: Pyomo's arguments that concern files, or that we follow anyway.
-_IGNORED = ("keepfiles", "symbolic_solver_labels", "warmstart", "report_timing", "suffixes")
+_IGNORED = (
+    "keepfiles logfile solnfile symbolic_solver_labels io_options file_determinism warmstart "
+    "report_timing suffixes"
+).split()
 #: Active components of any other type would be lost.
 _UNDERSTOOD = core.Block, core.Constraint, core.Objective, core.Suffix, core.ExternalFunction
 

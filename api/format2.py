@@ -56,6 +56,7 @@ from .runtime.registers.primitives import STEPS
 from .runtime.rules.floats import INF
 from .runtime.solves import helper, with_variable_matrices
 from .runtime.tapes import on_current_tape
+from .transformer.loading import operators
 from .transformer.loading.dynamic import attribute, call, method
 from .transformer.loading.operators import accessed, overloaded
 
@@ -69,8 +70,8 @@ vars(cells).update(
     },
     **{
         step.__name__: on_current_tape(step)
-        for step in (attribute, call, branches.select, branches.select_shared, branches.truth)
-        + (snapshots.merge, snapshots.merge_shared, attempts.completed)
+        for step in (attribute, call, branches.select, branches.select_shared, operators.truth)
+        + (snapshots.merge, snapshots.merge_shared, attempts.completed, operators.special)
     },
 )
 if_, else_, if_any, end_if, reject, rejecting = (

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 from ..runtime import scalars
 from ..runtime.cells.values import Value, number
 from ..runtime.collection import without_collection
-from ..runtime.errors import BackendError, Place
+from ..runtime.errors import BackendError, DomainError, Error, Place
 from ..runtime.places import GENERATED, quoted_place
 from ..runtime.program import Program, trace
 from ..runtime.rules import discontinuous, pairs
@@ -128,11 +128,11 @@ class Recorder(Tape):
         self.guards.pop()
         super().leave()
 
-    def reject(self, rule: Rule) -> None:
+    def reject(self, rule: Rule, place: Place | None = None) -> None:
         if self.guards[-1] == NO_GUARD:
-            raise rule.domain_error([(0.0, 0.0)], None)
+            raise rule.domain_error([(0.0, 0.0)], place)
         elsewhere = self._negated(self.guards[-1])
-        self.builder.rule(rule.code, [elsewhere], 1.0, place=self.place(True))
+        self.builder.rule(rule.code, [elsewhere], 1.0, place=place or self.place(True))
 
 
 def _started(recorder: Recording) -> tuple[Recording, list[Value]]:
@@ -145,6 +145,12 @@ class Recorded(NamedTuple):
     shape: Shape
     #: the box that the list holds on, unless it holds on all
     box: Floats | None
+
+
+def _with_no_value(variables: int, place: Place | None) -> Operations:
+    builder = ListBuilder(variables)
+    check = builder.rule(discontinuous.require.code, [builder.constant(0.0)], 1.0, place=place)
+    return builder.finish([check])
 
 
 @without_collection()
@@ -161,11 +167,21 @@ def record(
     It is for that box alone if only the box can decide a loop or rule out an arm. With `eager`
     it may be so wherever that makes it simpler.
     """
-    size = sum(map(math.prod, shapes))
+    size, recorders = sum(map(math.prod, shapes)), list[Recorder]()
+
+    def start() -> tuple[Recorder, list[Value]]:
+        recorders[:] = [Recorder(size, every_place, box, eager)]
+        return _started(recorders[0])
+
     try:
-        recorder, outputs, shape = trace(
-            program, lambda: _started(Recorder(size, every_place, box, eager)), shapes, constants
-        )
+        recorder, outputs, shape = trace(program, start, shapes, constants)
+    except DomainError as error:
+        if not recorders[0].used_box:
+            raise
+        try:  # It has no value on this box. The points outside show the shape of its outputs.
+            return record(program, shapes, constants, every_place=every_place)
+        except Error:
+            return Recorded(_with_no_value(size, error._place), (), box)
     except OverBudget:
         raise BackendError(
             f"the function is too large to record: the limit is {MAX_OPERATIONS:,} operations. "

@@ -15,7 +15,7 @@ from . import scalars
 from .cells.reach import Reach
 from .cells.snapshots import Unsettled
 from .cells.values import NoValue, Value, converted, outputs_of
-from .errors import DomainError
+from .errors import DomainError, Place
 from .places import place_in
 from .rules import discontinuous
 from .tapes import PathEnds, Shape, Tape
@@ -30,15 +30,15 @@ class NoPaths(Exception):
     """There are too many, or their outputs differ in shape."""
 
 
-def along_each_path(tape: Tape, run: Callable[[], Any]) -> Any:
-    """What `run` returns, for all paths together."""
+def along_each_path(tape: Tape, run: Callable[[], Any], place: Place) -> Any:
+    """What `run` returns, for all paths together. `place` is that of the user's function."""
     outer, runs, budget = Reach(tape.outer, for_writing=True), 0, np.inf
 
     def explore(given: list[bool]) -> Outputs:
         nonlocal runs, budget
         if (runs := runs + 1) > MOST_PATHS or tape.operations > budget:
             raise NoPaths
-        outputs, conditions = _one_path(tape, run, given)
+        outputs, conditions = _one_path(tape, run, given, place)
         budget = min(budget, tape.operations + _MOST_OPERATIONS)
         for holder in outer.holders if conditions else ():
             if holder.changed():  # The next path would start from another state.
@@ -49,13 +49,15 @@ def along_each_path(tape: Tape, run: Callable[[], Any]) -> Any:
         return outputs
 
     if (outputs := explore([])) is None:
-        raise DomainError("the function has no value anywhere on this box")
+        raise DomainError("the function has no value anywhere on this box", place)
     items = np.empty(len(outputs[0]), object)
     items[:] = outputs[0]
     return converted(items.reshape(outputs[1])) if outputs[1] else items[0]
 
 
-def _one_path(tape: Tape, run: Callable[[], Any], given: list[bool]) -> tuple[Outputs, list[Value]]:
+def _one_path(
+    tape: Tape, run: Callable[[], Any], given: list[bool], place: Place
+) -> tuple[Outputs, list[Value]]:
     """The first conditions are decided as given, and the rest are taken to hold."""
     conditions: list[Value] = []
     reached: list[Any] = []
@@ -77,10 +79,10 @@ def _one_path(tape: Tape, run: Callable[[], Any], given: list[bool]) -> tuple[Ou
     except PathEnds:
         pass
     except NoValue as error:
-        place = error._place or place_in(error.__traceback__)
+        place = error._place or place_in(error.__traceback__) or place
         if not (tape.records and conditions):
             raise DomainError(f"on this box, it may be that {error._reason}", place) from None
-        tape.reject(discontinuous.require)
+        tape.reject(discontinuous.require, place)
     while tape.path:
         tape.leave()
     tape.handlers.clear()

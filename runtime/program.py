@@ -6,6 +6,7 @@ import contextlib
 import inspect
 import itertools
 import math
+import os
 import types
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
@@ -15,9 +16,10 @@ import numpy as np
 
 from .cells.attempts import oversee
 from .cells.branches import check_watched
+from .cells.overloads import MeetsOperators
 from .cells.snapshots import Unsettled, tidy
 from .cells.values import DOUBLE, FLOATS, NoValue, Value, ValueArray, outputs_of, raised
-from .errors import DomainError, Error, NeedsBox, NeedsCells, UnsupportedCode
+from .errors import DomainError, Error, NeedsBox, NeedsCells, Place, UnsupportedCode
 from .paths import NoPaths, along_each_path
 from .places import is_sweep, place_in, users_call_in
 from .registers import memory
@@ -30,6 +32,7 @@ from .tapes import (
     CURRENT,
     AdjointTape,
     Floats,
+    Form,
     OverBudget,
     Shape,
     TangentTape,
@@ -55,7 +58,7 @@ class Sweeps:
     #: the variables whose adjoints the pullback updates in place, and those that it takes as cells
     indexed: Sequence[str] = ()
     cells: Sequence[str] = ()
-    uses_registers: bool = True
+    form: Form = Form.REGISTERS
 
     def codes(self) -> list[types.CodeType]:
         """The code of the forward mode, and of the sweeps that it calls."""
@@ -86,29 +89,39 @@ class Program:
         function: Callable[..., Any],
         variables: Sequence[str],
         sweeps: Callable[[], Sweeps],
-        on_cells: Callable[[], Sweeps],
+        remade: Callable[[Form], Sweeps],
     ) -> None:
         self.parameters = tuple(inspect.signature(function, follow_wrapped=False).parameters)
-        self.variables = tuple(variables)
-        self.sweeps, self.on_cells = sweeps, on_cells
+        self.variables, code = tuple(variables), function.__code__
+        self.place = Place(os.path.basename(code.co_filename), code.co_firstlineno)
+        self.sweeps, self._remade, self._form = sweeps, remade, Form.CELLS
         #: the kinds of run that have needed cells, each with what showed that
         self.needing_cells: dict[Hashable, str] = {}
         #: the kinds of run that could not take both arms of every branch
         self.needing_box: set[Hashable] = set()
+
+    def on_cells(self) -> Sweeps:
+        return self._remade(self._form)
+
+    def _run_on_cells(self, run: Callable[[Way], Result], *options: bool) -> Result:
+        if self._form is Form.CELLS:
+            with contextlib.suppress(MeetsOperators):
+                return _run_to_fixpoint(run, Way(self.on_cells(), *options))
+            self._form = Form.OBJECTS
+        return _run_to_fixpoint(run, Way(self.on_cells(), *options))
 
     def attempt(self, kind: Hashable, run: Callable[[Way], Result]) -> Result:
         if kind not in self.needing_box:
             try:
                 return self.on_both_arms(kind, run)
             except UnsupportedCode:
-                if not self.has_conditions():
+                if self._form is Form.CELLS and not self.has_conditions():
                     raise
-        sweeps = self.on_cells()
         try:
-            result = _run_to_fixpoint(run, Way(sweeps, True))
+            result = self._run_on_cells(run, True)
         except UnsupportedCode as refusal:
             try:
-                result = _run_to_fixpoint(run, Way(sweeps, True, True))
+                result = self._run_on_cells(run, True, True)
             except (NoPaths, Unsettled):
                 raise refusal from None
         self.needing_box.add(kind)
@@ -116,7 +129,7 @@ class Program:
 
     def on_both_arms(self, kind: Hashable, run: Callable[[Way], Result]) -> Result:
         if kind in self.needing_cells:
-            return _run_to_fixpoint(run, Way(self.on_cells()))
+            return self._run_on_cells(run)
         sweeps = self.sweeps()
         try:
             return _run_to_fixpoint(run, Way(sweeps))
@@ -125,12 +138,12 @@ class Program:
         except (Exception, NeedsCells) as error:
             failure = error
         try:
-            sweeps = self.on_cells()
+            self.on_cells()
         except UnsupportedCode:
             if not isinstance(failure, Error):
                 raise
             raise failure from None
-        result = _run_to_fixpoint(run, Way(sweeps))
+        result = self._run_on_cells(run)
         self.needing_cells[kind] = f"{failure!r} at {place_in(failure.__traceback__)}"
         return result
 
@@ -182,7 +195,7 @@ class Evaluation(NamedTuple):
 @contextlib.contextmanager
 def _running(tape: Tape, way: Way) -> Iterator[None]:
     """Make the tape the current one, and give errors the user's file and line."""
-    token, tape.uses_registers = CURRENT.set(tape), way.sweeps.uses_registers
+    token, tape.form = CURRENT.set(tape), way.sweeps.form
     tape.follows_box, tape.overseer = way.follows_box, oversee if way.follows_box else None
     if "raise" in (modes := np.geterr()).values():
         tape.errstates[""] = dict(modes)
@@ -231,7 +244,9 @@ def _call(
         return _called(function, tape, own)[0]
 
     # All values are in cells, so the tape has the derivatives.
-    return along_each_path(tape, run), ZERO if function is way.sweeps.forward else lambda bar: None
+    return along_each_path(
+        tape, run, program.place
+    ), ZERO if function is way.sweeps.forward else lambda bar: None
 
 
 def _called(function: Callable[..., Any], tape: Tape, arguments: list[Any]) -> tuple[Any, Any]:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .cells.values import Value, number
-from .errors import NeedsCells
+from .errors import NeedsCells, Place
 from .markers import portable_inline
 from .rules.arithmetic import plus
 from .rules.floats import EPS, HUGE
@@ -42,6 +42,17 @@ class OnNan(enum.IntEnum):
     UNKNOWN = enum.auto()
     #: as x * np.log(x), which gives NaN where xlogx gives 0
     ALSO_AT_ZERO = enum.auto()
+
+
+class Form(enum.Enum):
+    """How much a function's sweeps take for granted. Each form gives way to the next."""
+
+    #: that a name is a number or an array, unless it is seen to escape
+    REGISTERS = enum.auto()
+    #: that the operands of arithmetic are numbers, so that algebra may rewrite it
+    CELLS = enum.auto()
+    #: nothing: any operand may have operators of the user's
+    OBJECTS = enum.auto()
 
 
 class OverBudget(Exception):
@@ -111,7 +122,7 @@ class Tape:
         self.edges: list[Any] = []
         #: Whether the links of new cells are their slopes in the operands of a register's step.
         self.preaccumulates = False
-        self.uses_registers = True
+        self.form = Form.REGISTERS
         #: Containers that must not change any more; see `branches.select_shared`.
         self.watched: list[Any] = []
         #: What outlives the call, and what arms have done to it; see `snapshots`.
@@ -131,6 +142,10 @@ class Tape:
         self.on_nan = OnNan.SPREADS
         #: Of the step that is running in a `try`: whether its operands may all be Python's numbers.
         self.on_python_floats = False
+
+    @property
+    def uses_registers(self) -> bool:
+        return self.form is Form.REGISTERS
 
     def combine(self, value: Relaxation, operands: Sequence[Any], blocks: Sequence[Block]) -> Value:
         """The new value, with its dependence on the operands."""
@@ -223,10 +238,10 @@ class Tape:
         for arm in (Arm([condition], True), *inner):
             self.enter(*arm)
 
-    def reject(self, rule: Rule) -> None:
+    def reject(self, rule: Rule, place: Place | None = None) -> None:
         """The function raises on the path being run."""
         if NEVER not in self.arms:
-            raise rule.domain_error([(0.0, float(any(self.arms)))], None)
+            raise rule.domain_error([(0.0, float(any(self.arms)))], place)
 
 
 def pulled(bar: Block, slopes: Block) -> Block:

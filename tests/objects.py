@@ -201,3 +201,122 @@ def capped(x, cap=0.7):
     y[y < -cap] = x[0] * cap
     y[y > 0] *= cap
     return y[0] + 3 * y[1]
+
+
+@dataclass(order=True)
+class Grade:
+    cost: float
+    mass: float
+    note: str = field(default="", compare=False)
+
+
+@functools.total_ordering
+class Span:
+    def __init__(self, low, high):
+        self.low, self.high = low, high
+
+    def __bool__(self):
+        return bool(self.high > self.low)
+
+    def __float__(self):
+        return float(self.high - self.low)
+
+    def __contains__(self, x):
+        return self.low <= x <= self.high
+
+    def __eq__(self, other):
+        return self.high == other.high
+
+    def __lt__(self, other):
+        return self.low < other.low
+
+    def __pos__(self):
+        return Span(abs(self.low), abs(self.high))
+
+    def __mul__(self, other):
+        return Span(self.low * getattr(other, "high", other), self.high + 1)
+
+    def __floordiv__(self, parts):
+        return self.low / parts
+
+    def __mod__(self, other):
+        return self.high * other
+
+    def __or__(self, other):
+        return Span(min(self.low, other.low), max(self.high, other.high))
+
+    def __invert__(self):
+        return Span(self.high, self.low)
+
+    @property
+    def size(self):
+        return self.high - self.low
+
+
+class Clamped:
+    def __init__(self, level):
+        self.level = level
+
+    def __setattr__(self, name, value):
+        object.__setattr__(self, name, max(value, 0.0))
+
+
+def fields_are_compared(x):
+    a, b = Grade(max(x[0], 0.0), x[1], "a"), Grade(0.0, 2.0, "b")
+    return 1.0 * (a == b) + 2.0 * (a != b) + 4.0 * (a < b) + 8.0 * (a >= b) + x[0]
+
+
+def truth_of_an_object(x):
+    span = Span(x[0], x[1])
+    return (x[0] if span else x[1] ** 2) + 3.0 * (not span) + 5.0 * bool(span)
+
+
+def object_as_a_float(x):
+    return float(Span(x[0], x[1])) * x[0]
+
+
+def member_of_an_object(x):
+    return (x[0] if 0.5 in Span(x[0], x[1]) else 3.0) + 2.0 * (x[1] not in Span(0.0, 1.0))
+
+
+def object_in_a_list(x):
+    return x[1] + 2.0 * (Span(0.0, max(x[0], 0.0)) in [Span(1.0, 0.0), Span(1.0, 5.0)])
+
+
+def derived_comparisons(x):
+    a, b = Span(max(x[0], 0.0), 1.0), Span(max(x[1], 0.0), 2.0)
+    return 1.0 * (a > b) + 2.0 * (a <= b) + 4.0 * (a >= b) + 8.0 * (a != b)
+
+
+def least_object(x):
+    a, b, c = Vector(x[0], x[1]), Vector(x[1], 3.0), Vector(0.5, x[0])
+    return min(a, b).size + max([a, b, c]).size
+
+
+def sorted_objects(x):
+    first, second, third = sorted([Vector(x[0], x[1]), Vector(x[1], 3.0), Vector(0.5, x[0])])
+    return first.size + 2 * second.v + 3 * third.size
+
+
+def product_in_either_order(x):
+    a, b = Span(x[0], x[1]), Span(2.0, x[0])
+    return (a * b).low - 3 * (b * a).low + (a * a).high
+
+
+def rare_operators(x):
+    a, b = Span(x[0], x[1]), Span(0.5, 1.0)
+    return (+a).low + a // 2 + a // 3 + a % 2 + (a | b).size + (~a).low
+
+
+def attribute_with_a_default(x):
+    return (Span(x[0], x[1]) * x[0]).low + getattr(Span(x[0], x[1]), "size", 0.0)
+
+
+def size_of_a_scaled_argument(x, field=GRAVITY):
+    return (field * x[0]).size + (x[1] * field).size
+
+
+def own_assignment(x):
+    tank = Clamped(x[0])
+    tank.level -= x[1]
+    return tank.level

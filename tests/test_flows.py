@@ -14,6 +14,7 @@ from test_constructs import public_functions
 
 import subtangent
 from subtangent.runtime import program
+from subtangent.runtime.tapes import Form
 
 
 @pytest.mark.parametrize("name", flows.CASES)
@@ -54,6 +55,20 @@ def test_objects(function):
     relaxed = subtangent.relax(function, check=False)
     for backend in ("python", "operations"):
         assert_relaxes(function, relaxed.using(backend), [-1, -1], [2, 2], 1)
+
+
+@pytest.mark.slow
+def test_every_construct_runs_as_if_on_objects(monkeypatch):
+    import constructs
+
+    def attempt(self, kind, run):
+        return run(program.Way(self._remade(Form.OBJECTS)))
+
+    monkeypatch.setattr(program.Program, "attempt", attempt)
+    lower = np.array([0.6, 0.9, 1.2, 1.45])
+    for function in public_functions(constructs):
+        relaxed = subtangent.relax(function, check=False).using("python")
+        assert_relaxes(function, relaxed, lower, lower + 0.2, 0)
 
 
 @pytest.mark.slow
@@ -171,3 +186,24 @@ def test_refused(words):
     function = module_from(f"{header}{body}    return y").f
     with pytest.raises(subtangent.UnsupportedCode, match=words):
         subtangent.minimize(function, [(1, 2)] * 2)
+
+
+def positive_part(x):
+    return x[0] ** 2 if x[0] > 0 else None
+
+
+def halved_until_small(x):
+    y = x[0]
+    while y < -1:
+        y /= 2
+    return y if x[0] > 0 else None
+
+
+@pytest.mark.parametrize(
+    "function", [positive_part, lambda x: positive_part(x) + 1, halved_until_small]
+)
+def test_a_box_where_there_is_only_none(function):
+    assert not subtangent.relax(function).batch([[-2.0]], [-3.0], [-1.0]).valid.any()
+    assert subtangent.minimize(function, [(-3, -1)]).status == "infeasible"
+    with pytest.raises(subtangent.DomainError, match=r"^test_flows.py:\d+"):
+        subtangent.relax(function).bounds([-3.0], [-1.0])

@@ -114,7 +114,7 @@ def test_a_problem_from_a_file(tmp_path):
 
 
 #: A list has no node for the first three, and the others have no series of their own.
-WITHOUT_SERIES = ("add", "sub", "scale", "meet", "select", "root", "an elemental of your own")
+WITHOUT_SERIES = ("add", "sub", "scale", "meet", "select", "root", "a declared function")
 
 
 @pytest.mark.parametrize(

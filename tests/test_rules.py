@@ -71,7 +71,7 @@ REFERENCES = {
     "solved": (lambda x, p: x, [0.5]),
     "meet": (lambda x, y, p: x, [0.0]),
     "interpolant": (_tent, [piecewise.table_number(_TENT, False)]),
-    "an elemental of your own": (lambda x, p: x * mp.exp(-x), None),
+    "a declared function": (lambda x, p: x * mp.exp(-x), None),
 }
 #: The ranges that an argument is given: of both signs, across kinks, thin, huge and of no width.
 RANGES = [
@@ -249,7 +249,7 @@ def test_checker_catches_a_planted_rule(wrong):
 
 def test_each_rule_gives_its_formula_or_its_source():
     for rule in RULES:
-        is_declared_by_its_jet = rule.family == "curve" and rule.name != "an elemental of your own"
+        is_declared_by_its_jet = rule.family == "curve" and rule.name != "a declared function"
         assert (rule.jet if is_declared_by_its_jet else rule.relax).__doc__ or rule.jet.__doc__, (
             rule
         )

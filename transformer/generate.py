@@ -18,6 +18,7 @@ from ..runtime import FORMAT
 from ..runtime.cells.holders import MISSING
 from ..runtime.collection import without_collection
 from ..runtime.errors import UnsupportedCode, UsageError, printable
+from ..runtime.tapes import Form
 from ..templates import render
 from . import making
 from .analysis.activity import ACTIVE, MIXED, OUTSIDE, Fact
@@ -85,10 +86,10 @@ class Generated:
     may_rebind: bool = False
 
 
-def _analysis(names: Names, reserved: set[str], uses_registers: bool = True) -> Analysis:
+def _analysis(names: Names, reserved: set[str], form: Form = Form.REGISTERS) -> Analysis:
     module = Module(Runtime(names.fresh("mc")))
     reserved.add(module.mc.alias)
-    return Analysis(module, names, reserved, uses_registers)
+    return Analysis(module, names, reserved, form)
 
 
 def _chosen_variables(definition: Definition, wrt: Sequence[str] | None) -> list[str]:
@@ -279,7 +280,7 @@ def from_function(
     function: Any,
     wrt: Sequence[str] | None,
     levels: Sequence[int] | None,
-    uses_registers: bool,
+    form: Form,
     catches: bool,
 ) -> tuple[Generated, Environment]:
     """The sweeps of a live function, and the live names that they use.
@@ -287,7 +288,7 @@ def from_function(
     `levels` gives the activity of each parameter and then of each captured name, for a function
     that a sweep calls while it runs. `catches` says that it does so inside a `try`.
     """
-    arguments = function, wrt, levels, uses_registers, catches
+    arguments = function, wrt, levels, form, catches
     return _transformed(functools.partial(_from_function, *arguments))
 
 
@@ -295,12 +296,12 @@ def _from_function(
     function: Any,
     wrt: Sequence[str] | None,
     levels: Sequence[int] | None,
-    uses_registers: bool,
+    form: Form,
     catches: bool,
 ) -> tuple[Generated, Environment]:
     environment = Environment()
     definition = environment.definition(function)
-    analysis = _analysis(environment.names, environment.reserved, uses_registers)
+    analysis = _analysis(environment.names, environment.reserved, form)
     analysis.catches, analysis.is_live = catches, True
     if levels is None:
         entry = _entry(analysis, definition, wrt)

@@ -39,11 +39,7 @@ class _Inner(Recorder):
         self.parameters: list[Value] = []
         self.own: set[int] = set()
         self._positions: dict[int, int] = {}
-        self.uses_registers, self.outer, self.follows_box = (
-            outer.uses_registers,
-            outer.outer,
-            outer.follows_box,
-        )
+        self.form, self.outer, self.follows_box = outer.form, outer.outer, outer.follows_box
         self.overseer = attempts.oversee if outer.follows_box else None
 
         def range_of(k: int, node: Node) -> tuple[float, float] | None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import UnsupportedCode
 from .columns import Column, refuse_labels
+from .overloads import has_operators, unsupported_on
 from .values import (
     DOUBLE,
     PYTHON_FLOAT,
@@ -93,6 +94,8 @@ def scalar(x: Any) -> Any:
     """float(x)."""
     if type(x) is not Value and isinstance(x, np.ndarray):
         x = x.item()
+    if type(x) not in (Value, float) and has_operators(x) and holds_values(x):
+        raise unsupported_on(x)
     return x.retyped(PYTHON_FLOAT) if type(x) is Value else float(x)
 
 
@@ -213,5 +216,7 @@ def constant(thing: Any, what: str = "", advice: str = "") -> Any:
         raise refuse_labels("is passed on")
     plain = _plain(thing, refuse, _one_dtype)
     if holds_values(plain):
+        if has_operators(plain) and what.startswith(("an operand", "the operand")):
+            raise unsupported_on(plain)
         refuse()
     return plain

@@ -19,10 +19,11 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ..errors import UnsupportedCode
+from ..errors import UnsupportedCode, printable
 from ..libraries import is_library_module
 from ..places import running_place
 from ..rules.planes import Relaxation
+from .overloads import MeetsOperators, has_operators, unsupported_on
 
 #: The scalar types that a value may have when the user's function runs. There may be too many in
 #: the set, but never too few, so a question is answered only if all of them agree.
@@ -54,8 +55,13 @@ def _is_users(frame: types.FrameType) -> bool:
 
 def _refusal(reason: str, advice: str) -> Callable[..., NoReturn]:
     def refuse(*arguments: object, **options: object) -> NoReturn:
-        error = UnsupportedCode(reason, advice)
-        if _is_users(sys._getframe(1)):
+        error, frame = UnsupportedCode(reason, advice), sys._getframe(1)
+        if _is_users(frame):
+            if (name := frame.f_code.co_qualname).endswith("__"):
+                error = MeetsOperators(
+                    f"Python itself calls `{printable(name)}` here, which computes on a variable",
+                    "Give the method an ordinary name, and call it by that.",
+                )
             error._place, raised.refusal = running_place(), error
         raise error
 
@@ -392,7 +398,11 @@ def number(x: Any) -> float:
         return float(x.item() if isinstance(x, np.ndarray) else x)
     if type(x) is Undecided:
         x.refuse()
-    raise (NoValue if x is None else UnsupportedCode)(
+    if x is None:
+        raise NoValue("None is used as a number", "Give it a value.")
+    if has_operators(x):
+        raise unsupported_on(x)
+    raise UnsupportedCode(
         f"a variable is combined with a {type(x).__name__}, which is not a real number",
         "Use real numbers, and lists or arrays of them.",
     )

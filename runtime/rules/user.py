@@ -1,4 +1,4 @@
-"""The rule that serves all of the users' own elementals. Its parameter says which one.
+"""The rule that serves special functions and users' elementals. Its parameter says which.
 
 Compiled code calls back into Python for their values, so adding one compiles nothing.
 """
@@ -43,12 +43,12 @@ def _known_shape(low: float, high: float, index: float) -> Shape:
 
 
 elemental = register(
-    "an elemental of your own",
+    "a declared function",
     1,
     curve_rule(declared_jet, _known_shape, bends=True, limited=True),
     declared_jet,
     inside=within_shape(declared_shape),
     shape=_known_shape,
     family="curve",
-    domain="an argument in its declared domain",
+    domain="an argument in its domain",
 )

@@ -17,7 +17,8 @@ import numpy as np
 
 from ...runtime.cells import primitives
 from ...runtime.cells.columns import Column
-from ...runtime.cells.conversions import cast, constant, imaginary, widen
+from ...runtime.cells.conversions import ask, cast, constant, example, widen
+from ...runtime.cells.holders import AllAttributes
 from ...runtime.cells.operands import operand
 from ...runtime.cells.typed.declaring import run
 from ...runtime.cells.values import (
@@ -33,7 +34,7 @@ from ...runtime.errors import NeedsBox, UnsupportedCode, printable
 from ...runtime.libraries import home_of, inner_function, is_installed, is_library
 from ...runtime.registers.derivatives import ZERO
 from ...runtime.solves import Helper, step_of
-from ...runtime.tapes import NEVER, AdjointTape, Tape
+from ...runtime.tapes import NEVER, AdjointTape, Form, Tape
 from ...twins import is_never_transformed, may_have_twin, twin_of
 from ...twins.functions import AsWritten
 from ...twins.tables import Interpolant
@@ -58,31 +59,32 @@ def method(owner: Any, name: str) -> Any:
 
 
 @contextlib.contextmanager
-def _unchanged_in_arms(tape: Tape, owner: Any, name: str) -> Iterator[None]:
-    """No arm takes back what a property does. The refusal leads to one run for each path."""
-    before = dict(getattr(owner, "__dict__", ()))
+def unchanged_in_arms(tape: Tape, what: str, *owners: Any) -> Iterator[None]:
+    """No arm takes back what an accessor does. The refusal leads to one run for each path."""
+    holders = [AllAttributes(own, vars(own)) for own in owners if hasattr(own, "__dict__")]
     yield
-    after = getattr(owner, "__dict__", {})
-    is_same = before.keys() == after.keys() and all(before[key] is after[key] for key in before)
-    if not (is_same or tape.is_on_one_path()):
+    if any(holder.changed() for holder in holders) and not tape.is_on_one_path():
         raise UnsupportedCode(
-            f"the property `{printable(name)}` changes its object in a branch on a variable",
-            "Read it once before the branch.",
+            f"{what} changes its object in a branch on a variable", "Use it once before the branch."
         )
 
 
-def attribute(tape: Tape, owner: Any, name: str) -> Any:
-    """`owner.name`, where a property may compute on variables."""
-    found = inspect.getattr_static(owner, name, None)
+def attribute(tape: Tape, owner: Any, name: str, *default: Any) -> Any:
+    """`getattr`, where a property may compute on variables."""
+    found, what = inspect.getattr_static(owner, name, None), f"the property `{printable(name)}`"
     if isinstance(found, property) and not (isinstance(owner, type) or is_library(type(owner))):
-        with _unchanged_in_arms(tape, owner, name):
+        with unchanged_in_arms(tape, what, owner):
             return call(tape, found.fget, owner)
     if isinstance(found, functools.cached_property) and not isinstance(owner, type):
-        with _unchanged_in_arms(tape, owner, name):
+        with unchanged_in_arms(tape, what, owner):
             return vars(owner).setdefault(name, call(tape, found.func, owner))
-    if name == "imag":
-        return imaginary(owner)
-    value = getattr(owner, name)
+    if type(owner) is Value or isinstance(owner, ValueArray):
+        if default and not ask(lambda plain: hasattr(plain, name), owner):
+            return default[0]
+        if name in ("dtype", "itemsize", "nbytes", "imag"):
+            return getattr(example(owner), name)
+        default = ()
+    value = getattr(owner, name, *default)
     if type(value) is Undecided:
         value.refuse()
     return value
@@ -127,7 +129,7 @@ def call(tape: Tape, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
         return _by_rule(tape, primitives.interpolant, function.table, *arguments)
     if isinstance(function, type) and not is_library(function):
         return _construct(tape, function, arguments, keywords)
-    if _is_made(function) and hasattr(arguments[0], "__dict__"):
+    if is_made(function) and function.__name__ == "__init__" and hasattr(arguments[0], "__dict__"):
         return _initialise(tape, function, *arguments, **keywords)
     is_function = isinstance(function, types.FunctionType)
     if is_library(function) or (is_function and is_never_transformed(function)):
@@ -209,10 +211,12 @@ def _library_call(
     return _widened_if_new([function(*map(plain, arguments), **named)])
 
 
-def _is_made(initialiser: Any) -> bool:
+def is_made(function: Any) -> bool:
     """Whether `dataclass` has written it."""
-    code = getattr(initialiser, "__code__", None)
-    return code is not None and (code.co_filename, code.co_name) == ("<string>", "__init__")
+    code = getattr(function, "__code__", None)
+    return (
+        code is not None and code.co_filename == "<string>" and "__create_fn__" in code.co_qualname
+    )
 
 
 def _initialise(tape: Tape, initialiser: Any, record: Any, /, *fields: Any, **named: Any) -> None:
@@ -230,7 +234,7 @@ def _initialise(tape: Tape, initialiser: Any, record: Any, /, *fields: Any, **na
 def _only_stores(kind: type) -> bool:
     """Whether making an instance runs no code of the user's."""
     if dataclasses.is_dataclass(kind):
-        return _is_made(kind.__init__) and not hasattr(kind, "__post_init__")
+        return is_made(kind.__init__) and not hasattr(kind, "__post_init__")
     if hasattr(kind, "_fields"):
         home: str = getattr(kind.__new__, "__globals__", {}).get("__name__", "")
         return home.startswith("namedtuple")
@@ -305,7 +309,8 @@ def _sweep(tape: Tape, function: Any, arguments: tuple[Any, ...], keywords: dict
     code = function.__code__
     key = code, code.co_filename, id(function.__globals__), levels, tuple(closure.items())
     # One transform of a package's function serves the runs with registers and those without.
-    options = tape.uses_registers and not is_installed(code.co_filename), bool(tape.handlers)
+    is_shared = tape.uses_registers and is_installed(code.co_filename)
+    options = Form.CELLS if is_shared else tape.form, bool(tape.handlers)
     module = _MODULES.get((key, options))
     if module is None:
         if NEVER in tape.arms and is_installed(code.co_filename) and not tape.follows_box:

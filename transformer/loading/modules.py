@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import linecache
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ from ...runtime.errors import UnsupportedCode
 from ...runtime.libraries import is_installed, is_ours
 from ...runtime.places import GENERATED, INSTALLED, with_first_places, without_quotes_of
 from ...runtime.program import Sweeps
+from ...runtime.tapes import Form
 
 if TYPE_CHECKING:
     from ..reading.live import Binding
@@ -61,10 +62,10 @@ class LiveModule:
         function: Any,
         wrt: Sequence[str] | None,
         levels: Sequence[int] | None = None,
-        uses_registers: bool = True,
+        form: Form = Form.REGISTERS,
         catches: bool = False,
     ) -> None:
-        self._arguments = function, wrt, levels, uses_registers, catches
+        self._arguments = function, wrt, levels, form, catches
         self._sweeps: Sweeps | None = None
         self._bindings: list[tuple[str, Binding]] = []
         #: whether a name was rebound since `refresh` was last asked
@@ -110,3 +111,9 @@ class LiveModule:
         self.sweeps()
         has_moved, self._has_moved = self._has_moved, False
         return has_moved
+
+
+def in_any_form(function: Any, variables: Sequence[str]) -> Callable[[Form], Sweeps]:
+    """The sweeps of a function, each made when it is first needed."""
+    modules = {form: LiveModule(function, variables, form=form) for form in Form}
+    return lambda form: modules[form].sweeps()

@@ -262,7 +262,7 @@ class Builder:
         return frozenset().union(*(self.heap.reach(self.fact_of(name)) for name in names))
 
     def may_overload(self, fact: Fact) -> bool:
-        """Whether it may have operators of the user's. Only sweeps with no registers run those."""
+        """Whether it may have accessors of the user's. Only sweeps with no registers run those."""
         if self.analysis.uses_registers:
             return False
         return isinstance(fact.reference, Record) or bool(self.heap.same(fact) & self.heap.objects)
@@ -372,7 +372,7 @@ class Builder:
         keys = [operand.node.key for operand in operands]
         key = (operation, *(sorted(keys) if operation in _COMMUTATIVE else keys))
         self.notes.rewrites += 1
-        if share and key in self.shared:
+        if share and key in self.shared and not self.analysis.takes_objects:
             return self.shared[key]
         levels, kinds = list(map(self.level, operands)), {x.fact.container for x in operands}
         joins_lists = operation in ("add", "mul") and LIST in kinds and ARRAY not in kinds
@@ -380,8 +380,12 @@ class Builder:
             LIST if joins_lists else ARRAY * (ARRAY in kinds and operation not in _REDUCTIONS)
         )
         fact = Fact(max(MIXED, *levels), self.site(node), boolean=boolean, container=container)
-        if any(self.may_overload(x.fact) for x in operands) and not boolean:
+        if self.analysis.takes_objects and not boolean:
             self.heap.grow(self.heap.objects, self.site(node))
+            for operand in operands:  # An operator may return its operand, or a part of it.
+                self.heap.hold(
+                    self.site(node), Fact(sites=self.heap.reach(operand.fact) - {OUTSIDE})
+                )
             fact = replace(fact, level=MIXED)
         line = node.place.line if node.place.line > self.scope.statement.place.line else 0
         takes_lists = any(level and x.fact.container == LIST for x, level in zip(operands, levels))

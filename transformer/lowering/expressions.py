@@ -21,6 +21,7 @@ from .operands import (
     lower_all,
     made_here,
     operate,
+    special,
     stand_in,
 )
 
@@ -213,8 +214,15 @@ def _unary(b: Builder, node: Node, share: bool) -> Operand:
         return result if node.children[0].kind == "literal" else made_here(b, node, result)
     if node.label == "-":
         return b.step(node, "neg", [value], share=share)
+    if node.label != "not" and b.analysis.takes_objects and not value.fact.boolean:
+        return special(b, node, node.label, value)
     if node.label == "+":
         return b.step(node, "mul", [Operand.literal("1"), value], share=share)
+    if not value.fact.boolean and b.level(value) == MIXED:  # It may be a constant, or an object.
+        checked = b.constant(
+            node, value, "the operand of `~`", "Compare first, as in ~(x > 0).", True
+        )
+        return made_here(b, node, as_written(node, [checked], Fact()))
     if not value.fact.boolean:
         return b.refuse(node, "`~` applies to conditions only", "Compare first, as in ~(x > 0).")
     # Beside another condition, Python's ~True and ~False still have the right last bit.

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 
 from ...runtime.errors import Place, UnsupportedCode
 from ...runtime.libraries import is_installed, is_ours
+from ...runtime.tapes import Form
 from .. import making, syntax
 from ..analysis.activity import ACTIVE, OUTSIDE, Fact, Facts, Heap, Site
 from ..analysis.effects import EffectAnalysis
@@ -71,12 +72,9 @@ class Analysis:
     lower_expression = staticmethod(expressions.lower)
     lower_block = staticmethod(statements.lower_block)
 
-    def __init__(
-        self, module: Module, names: Names, reserved: set[str], uses_registers: bool
-    ) -> None:
+    def __init__(self, module: Module, names: Names, reserved: set[str], form: Form) -> None:
         self.module, self.names, self.reserved = module, names, reserved
-        #: False keeps every value in a cell, which assumes nothing about its type or rank.
-        self.uses_registers = uses_registers
+        self.uses_registers, self.takes_objects = form is Form.REGISTERS, form is Form.OBJECTS
         self.heap, self.effects = Heap(), EffectAnalysis(only_purity=True)
         #: values that nothing reads, but that turned out to have effects
         self.kept: set[tuple[Place, str]] = set()

@@ -12,7 +12,7 @@ from ..analysis.activity import ACTIVE, ARRAY, LIST, MIXED, Fact
 from ..references import Library
 from ..syntax import Node
 from .builder import Builder, Operand
-from .operands import operate
+from .operands import operate, special
 
 FLOAT_TYPES = ("builtins.float", "numpy.float64", "numpy.double", "numpy.float_")
 _NO_INDEX = "Its result is an index or an order. Use min, max or np.where."
@@ -353,6 +353,8 @@ def _converted(function: str, copies: bool) -> Handler:
         )
         if a.dotted == "numpy.asanyarray":
             data = a.b.through("operand", data)
+        if function == "scalar" and a.b.analysis.takes_objects:
+            data = special(a.b, a.node, "float", data)
         if function == "asarray" and a.dtype():
             return a.cast(replace(data, fact=fact))
         result = a.cast(a.b.through(function, data, fact))

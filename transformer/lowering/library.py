@@ -163,6 +163,15 @@ def lower(b: Builder, node: Node, dotted: str, share: bool) -> Operand:
             return making.call(_callee(b, node).node, name, *(value.node for value in rest))
 
         return asked(b, values[0], question, dotted != "builtins.type")
+    if (
+        dotted == "builtins.getattr"
+        and plain
+        and len(values) in (2, 3)
+        and any(map(b.level, values))
+    ):
+        values[1] = constant_argument(b, arguments[1], values[1], dotted)
+        sites = frozenset().union(*(b.heap.part(value.fact).sites for value in values))
+        return replace(b.step(node, "attribute", values), fact=Fact(MIXED, sites))
     if dotted in _LIKE and values and b.level(values[0]) and arguments[0].kind != "keyword":
         values[0] = b.through("example", values[0], Fact())
     if dotted in _SHAPE_QUERIES or not any(map(b.level, values)):

@@ -88,12 +88,18 @@ def indexed(b: Builder, node: Node) -> list[Operand]:
 
 def accessed(b: Builder, owner: Operand) -> Operand:
     """An object that is indexed, or a part of which is assigned."""
-    return b.through("accessed", owner) if b.level(owner) and b.may_overload(owner.fact) else owner
+    is_object = b.analysis.takes_objects or (b.level(owner) and b.may_overload(owner.fact))
+    return b.through("accessed", owner) if is_object else owner
 
 
 def _is_power_of_two(node: Node) -> bool:
     is_plain = node.kind == "literal" and node.label.replace(".", "", 1).isdecimal()
     return is_plain and math.frexp(float(node.label))[0] == 0.5
+
+
+def special(b: Builder, node: Node, operator: str, *operands: Operand) -> Operand:
+    """An operator that the operands may have of their own, and numbers have no step for."""
+    return b.step(node, "special", [Operand(making.string(operator)), *operands])
 
 
 def operate(b: Builder, node: Node, operator: str, x: Operand, y: Operand, share: bool) -> Operand:
@@ -112,12 +118,14 @@ def operate(b: Builder, node: Node, operator: str, x: Operand, y: Operand, share
             if any(held):
                 b.heap.hold(result.fact.sites, Fact(sites=frozenset().union(*held)))
         return result
+    if operator == "@":
+        return b.step(node, "matmul", [x, y], share=share)
+    if b.analysis.takes_objects and not (x.fact.boolean or y.fact.boolean):
+        return special(b, node, operator, x, y)
     if operator in ("%", "//") and _is_power_of_two(y.node):
         if operator == "%":
             return b.step(node, "remainder", [x, y], share=share)
         return b.step(node, "floor", [b.step(node, "div", [x, y])], share=share)
-    if operator == "@":
-        return b.step(node, "matmul", [x, y], share=share)
     if operator in _LOGICAL and (x.fact.boolean or y.fact.boolean):
         return b.step(node, _LOGICAL[operator], [x, y], True, share)
     if operator == "^" and truths:

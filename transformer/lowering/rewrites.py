@@ -14,7 +14,7 @@ _LOG, _EXP = ("math.log", "numpy.log"), ("math.exp", "numpy.exp")
 
 
 def rewritten(b: Builder, node: Node) -> Node:
-    if node.label == "rewritten" or b.is_constant(node):
+    if node.label == "rewritten" or b.analysis.takes_objects or b.is_constant(node):
         return node
     if node.kind == "call":
         return _arrhenius(b, node) or node
