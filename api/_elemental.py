@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, Literal, get_args
@@ -10,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._functions import on_numbers
-from .runtime.errors import UsageError
+from .runtime.errors import DomainError, UnsupportedCode, UsageError
 from .runtime.rules.envelopes import Jet, Shape
 from .runtime.rules.user import DECLARED, Declaration
 
@@ -72,9 +74,33 @@ def elemental(
         points = _samples(low, high, turn)
         _test(name, jet, points, left, turn)
         shape = Shape(low, high, left, turn, _extremum(name, slope, points))
-        return Elemental(function, Declaration(name, jet, shape))
+        sources = [function, derivative, second_derivative]
+        return Elemental(function, Declaration(name, jet, shape, None, _series(jet, sources)))
 
     return declare
+
+
+def _series(jet: Callable[[float], Jet], sources: list[Real | None]) -> Callable[[float, int], Any]:
+    """Taylor coefficients, from the first of the function and its derivatives that can be read."""
+
+    @functools.cache
+    def relaxed(k: int) -> Any:
+        from ._live import relax
+
+        source: Any = sources[k]
+        return relax(lambda x: source(x))
+
+    def coefficients(x: float, count: int) -> Any:
+        known = np.divide(jet(x), (1.0, 1.0, 2.0))
+        if count <= len(known):
+            return known[:count]
+        for k in (k for k, source in enumerate(sources) if source):
+            with contextlib.suppress(UnsupportedCode, DomainError):
+                terms = relaxed(k).taylor(x, 1.0, count - 1 - k)
+                return np.append(known[:k], terms / [math.perm(j, k) for j in range(k, count)])
+        return None
+
+    return coefficients
 
 
 def _nan_on_error(function: Real) -> Real:

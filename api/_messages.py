@@ -64,7 +64,7 @@ def message_of(status: str, answer: Answer, problem: Problem, settings: Settings
     if status == "unresolved" and answer.has_several_roots:
         return (
             "The gap cannot be closed: a solve may have several answers at one point, and the "
-            "bound covers them all. Narrow the bounds of the solve."
+            "bound covers them all. Narrow the bounds of the solve, or lower its `xtol`."
         )
     if status == "unresolved" and answer.is_refused:
         return (

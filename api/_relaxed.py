@@ -226,35 +226,34 @@ class Relaxed:
         box = self._engine.layout.point(point)
         evaluator, shape = self._listed(box, constants)
         own = box.shapes[0] if len(box.shapes) == 1 else box.point.shape
-        return plain(evaluator.hessians(self._backend, box.point.copy()).reshape(shape + own + own))
+        hessians = evaluator.differentiator.hessians(self._backend, box.point.copy())
+        return plain(hessians.reshape(shape + own + own))
 
     def hessian_vector(self, point: Point, vector: Point, /, **constants: Any) -> Any:
         """The Hessian times a vector that is shaped like the point."""
         box = self._engine.layout.point(point)
         direction = np.array([self._engine.layout.spread(vector, "the vector", box.shapes)])
         evaluator, shape = self._listed(box, constants)
-        products = evaluator.hessian_vectors(self._backend, box.point.copy(), direction)
+        products = evaluator.differentiator.hessian_vectors(
+            self._backend, box.point.copy(), direction
+        )
         return per_variable(products[:, 0], shape, box.shapes)
 
     def jvp(self, point: Point, direction: Point, /, **constants: Any) -> Any:
         """The Jacobian times a direction that is shaped like the point, by one forward sweep."""
-        from .operations.sparse import jvp
-
         box = self._engine.layout.point(point)
         along = self._engine.layout.spread(direction, "the direction", box.shapes)
         evaluator, shape = self._listed(box, constants)
-        at = evaluator.partials(self._backend, box.point.copy())
-        return plain(jvp(self._backend, evaluator.graph, at, along).reshape(shape))
+        product = evaluator.differentiator.jvp(self._backend, box.point.copy(), along)
+        return plain(product.reshape(shape))
 
     def vjp(self, point: Point, weights: ArrayLike, /, **constants: Any) -> Any:
         """The gradient of the weighted sum of the outputs, by one reverse sweep."""
-        from .operations.sparse import adjoints
-
         box = self._engine.layout.point(point)
         evaluator, shape = self._listed(box, constants)
-        at = evaluator.partials(self._backend, box.point.copy())
-        bars = adjoints(self._backend, evaluator.graph, at, checked_weights(weights, shape))
-        return per_variable(bars[: len(box.point)].copy(), (), box.shapes)
+        own = checked_weights(weights, shape)
+        product = evaluator.differentiator.vjp(self._backend, box.point.copy(), own)
+        return per_variable(product, (), box.shapes)
 
     def weighted_adjoint(
         self, point: Point, lower: Point, upper: Point, weights: ArrayLike, /, **constants: Any
@@ -262,19 +261,15 @@ class Relaxed:
         """`adjoint` for the weighted sum of the outputs. A negative weight swaps cv and cc."""
         box = self._engine.layout.checked(self._engine.layout.box(point, lower, upper))
         evaluator, shape = self._listed(box, constants)
-        total = evaluator.weighted(checked_weights(weights, shape))
         given = box.point.copy(), box.lower.copy(), box.upper.copy()
-        rows, failures = total.relax(
-            self._backend, True, (given[0][None], given[1][None], given[2][None])
-        )
-        if failures is not None:
-            total.trace(*given, 0)  # It raises the DomainError.
-        return result_of(rows[0], (), box.shapes)
+        rows = evaluator.relax_sum(self._backend, checked_weights(weights, shape), *given)
+        return result_of(rows, (), box.shapes)
 
     def sparse_jacobian(self, point: Point, /, **constants: Any) -> Any:
         """A SciPy sparse array, with a row for each output and the variables' entries in a row."""
         box = self._engine.layout.point(point)
-        return self._listed(box, constants)[0].sparse_jacobian(self._backend, box.point.copy())
+        evaluator = self._listed(box, constants)[0]
+        return evaluator.differentiator.sparse_jacobian(self._backend, box.point.copy())
 
     def sparse_hessian(
         self, point: Point, weights: ArrayLike | None = None, /, **constants: Any
@@ -285,7 +280,7 @@ class Relaxed:
         if weights is None and len(evaluator.graph.outputs) != 1:
             raise UsageError(f"outputs of shape {shape} need weights, to have one Hessian")
         own = checked_weights(1.0 if weights is None else weights, shape)
-        return evaluator.sparse_hessian(self._backend, box.point.copy(), own)
+        return evaluator.differentiator.sparse_hessian(self._backend, box.point.copy(), own)
 
     def taylor(self, point: Point, direction: Point, order: int, /, **constants: Any) -> Any:
         """The Taylor coefficients 0 to `order` of t -> f(point + t direction), on the last axis."""
@@ -296,7 +291,7 @@ class Relaxed:
         box = self._engine.layout.point(point)
         along = self._engine.layout.spread(direction, "the direction", box.shapes)
         evaluator, shape = self._listed(box, constants)
-        found = evaluator.taylor(self._backend, box.point.copy(), along, int(order))
+        found = evaluator.differentiator.taylor(self._backend, box.point.copy(), along, int(order))
         return found.reshape(*shape, order + 1)
 
     def operations(self, point: Point, /, **constants: Any) -> OperationList:

@@ -94,13 +94,19 @@ def evaluate(graph: Graph, x: Floats, values: Floats, first: Floats, second: Flo
 
 
 @portable
-def _adjoints(graph: Graph, output: int, first: Floats, bars: Floats) -> None:
+def pass_back(graph: Graph, last: int, first: Floats, bars: Floats) -> None:
+    """Pass on the adjoints that the nodes up to the last have been given."""
     start, operand = graph.start, graph.operand
-    bars[:] = 0.0
-    bars[output] = 1.0
-    for k in range(output, graph.variables - 1, -1):
+    for k in range(last, graph.variables - 1, -1):
         for edge in range(start[k], start[k + 1] if bars[k] != 0.0 else 0):
             bars[operand[edge]] += times(bars[k], first[edge])
+
+
+@portable
+def _adjoints(graph: Graph, output: int, first: Floats, bars: Floats) -> None:
+    bars[:] = 0.0
+    bars[output] = 1.0
+    pass_back(graph, output, first, bars)
 
 
 @portable

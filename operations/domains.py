@@ -19,7 +19,7 @@ from ..runtime.rules.floats import HUGE, INF
 from ..runtime.rules.registry import RULES
 from ..runtime.tapes import OnNan
 from .graph import CONSTANT, LINEAR, NO_GUARD, ListBuilder, Node, Operations
-from .intervals import ENCLOSE, SELECT, VARIABLE_POWER, may_be_undefined
+from .intervals import SELECT, VARIABLE_POWER, may_be_undefined, ranges_on
 from .logic import TRUE, Logic
 from .observing import keeping_operands, may_turn_finite, spreading_operands, surely_observed
 from .problem import Problem
@@ -270,9 +270,7 @@ def _indeterminate(nodes: Sequence[Node], origins: set[int]) -> list[int]:
 def _plan(problem: Problem) -> _Plan:
     source, box = problem.operations, problem.box
     graph, nodes = source.graph, source.nodes
-    bounds = np.empty((len(nodes), 2))
-    bounds[: len(box)] = box
-    ENCLOSE(graph, bounds, np.empty((0, 0, 2)))
+    bounds = ranges_on(graph, box)
 
     def reaches_zero(k: int) -> bool:
         is_product = nodes[k].code == _XLOGX and nodes[k].on_nan is not OnNan.SPREADS

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 import functools
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -15,19 +13,19 @@ from ..runtime.errors import DomainError
 from ..runtime.rules.discontinuous import heaviside
 from ..runtime.rules.registry import RULES
 from ..runtime.tapes import OnNan
-from . import derivatives, sparse, taylor
-from .graph import LINEAR, Floats, Ints, ListBuilder, Node, Operations
+from . import derivatives
+from .graph import Floats, Ints, Operations, with_sum
 from .intervals import ENCLOSE
 from .kernels import Kernel, cores, in_parallel
 from .narrowing import EMPTY, PROPAGATE
 from .problem import Problem
 from .relaxing import BATCHED, FINE, LANES, SINGLE, workspace
-from .roots import ROOT
 from .simplifying import collected
 from .tight import TIGHT, Tight, tightened
 
 if TYPE_CHECKING:
     from ..backends.native.shortcut import Prepared
+    from .differentiator import Differentiator
     from .polynomials.plan import Plan
 
 #: Below this much work, in nodes times boxes, a second thread costs more than it saves.
@@ -54,7 +52,6 @@ class Evaluator:
         #: By their lanes, workspaces that no call is using. New pages cost more than a sweep.
         self._idle: dict[int, list[list[Floats]]] = {1: [], LANES: []}
         self._plans: dict[int, Plan] = {}
-        self._has_solves = ROOT in self.graph.code
 
     @cached_property
     def tight(self) -> Tight:
@@ -65,12 +62,10 @@ class Evaluator:
         return derivatives.funnels(self.operations)
 
     @cached_property
-    def _hessian_patterns(self) -> derivatives.Patterns | None:
-        return derivatives.hessian_patterns(self.operations)
+    def differentiator(self) -> Differentiator:
+        from .differentiator import Differentiator
 
-    @cached_property
-    def _sparse(self) -> sparse.Sparse:
-        return sparse.Sparse(self.operations)
+        return Differentiator(self)
 
     @cached_property
     def _collected(self) -> Operations:
@@ -78,6 +73,7 @@ class Evaluator:
 
     @cached_property
     def _may_drop_nan(self) -> bool:
+        """Whether the function may have a value where one of its operations has none."""
         nodes = self.operations.nodes
         is_tested = any(n.code == heaviside.code or n.on_nan not in _SPREADING for n in nodes)
         return is_tested and any(node.gives_nan for node in nodes)
@@ -131,6 +127,22 @@ class Evaluator:
             failed = sum(in_parallel([functools.partial(run, *given) for given in own]))
         return rows, failures if failed else None
 
+    def relax_sum(
+        self, backend: str, weights: Floats, point: Floats, lower: Floats, upper: Floats
+    ) -> Floats:
+        """The row for a weighted sum of the outputs. It may raise a DomainError."""
+        kernel, (graph, *tables) = self._kernel(1)
+        graph = with_sum(graph, weights)
+        tables = [own._replace(start=np.append(own.start, own.start[-1])) for own in tables]
+        rows, failures = np.empty((1, 1, 4 + 2 * len(point))), np.empty(1, np.int64)
+        room = workspace(graph, 1)
+        kernel.on(backend, self.size)(
+            graph, *tables, True, point, lower, upper, rows, failures, *room
+        )
+        if failures[0] != FINE:
+            raise _domain_error(self._relaxed, int(failures[0]), room[0].reshape(-1, 4))
+        return rows.reshape(1, -1)
+
     @property
     def is_compiled(self) -> bool:
         """Whether the kernel for one box is."""
@@ -182,7 +194,7 @@ class Evaluator:
     def values_at(self, x: Floats) -> Floats:
         """The value of every node at a point."""
         run = derivatives.JACOBIAN.on("auto", self.size // 3)
-        return self._at_point(run, (self._funnels,), x.copy(), np.empty((0, len(x))))
+        return self.at_point(run, (self._funnels,), x.copy(), np.empty((0, len(x))))
 
     def enclose(
         self, backend: str, lower: Floats, upper: Floats, columns: int
@@ -200,14 +212,14 @@ class Evaluator:
 
     def narrow(self, backend: str, box: Floats, targets: Floats) -> Floats | None:
         """A part of the box that holds all points whose outputs are within the targets."""
-        graph = self._collected.graph
-        if (
-            self._may_drop_nan
-        ):  # The function may have a value where one of its operations has none.
+        if self._may_drop_nan:
             from .domains import with_true_domains
 
-            problem = Problem(self.operations, box, targets[1:], np.zeros(len(box), bool), ())
-            graph = collected(with_true_domains(replace(problem, drops_nan=True))[0]).graph
+            reals = np.zeros(len(box), bool)
+            problem = Problem(self.operations, box, targets[1:], reals, (), drops_nan=True)
+            graph = collected(with_true_domains(problem)[0]).graph
+        else:
+            graph = self._collected.graph
         bounds = np.tile([-np.inf, np.inf], (len(graph.code), 1))
         bounds[: len(box)] = box
         np.maximum.at(bounds[:, 0], graph.outputs, targets[:, 0])
@@ -236,7 +248,8 @@ class Evaluator:
         run(plan, boxes, _EFFORT, sweeps.workspace(plan), terms, remainders)
         return monomials, terms, remainders
 
-    def _at_point(self, run: Any, leading: tuple[Any, ...], x: Floats, *rest: Floats) -> Floats:
+    def at_point(self, run: Any, leading: tuple[Any, ...], x: Floats, *rest: Floats) -> Floats:
+        """Run a kernel of derivatives, and return the value of every node."""
         values = np.empty(len(self.graph.code))
         failure = run(self.graph, *leading, x, values, *rest)
         if failure != FINE:
@@ -247,72 +260,7 @@ class Evaluator:
         """The outputs' values and, if wanted, their gradients."""
         rows = np.empty((len(self.graph.outputs) * wanted, len(x)))
         run = derivatives.JACOBIAN.on(backend, self.size // 3 + rows.size // 20)
-        return self._at_point(run, (self._funnels,), x, rows)[self.graph.outputs], rows
-
-    def partials(self, backend: str, x: Floats) -> sparse.Partials:
-        first, second = np.empty(len(self.graph.operand)), np.zeros((len(self.graph.code), 3))
-        values = self._at_point(sparse.PARTIALS.on(backend, self.size // 3), (), x, first, second)
-        return sparse.Partials(values, first, second)
-
-    def sparse_jacobian(self, backend: str, x: Floats) -> Any:
-        return self._sparse.jacobian(backend, self.partials(backend, x))
-
-    def sparse_hessian(self, backend: str, x: Floats, weights: Floats) -> Any:
-        if self._has_solves:
-            return self._expanded(backend, x).sparse_hessian(backend, x, weights)
-        return self._sparse.hessian(backend, self.partials(backend, x), weights)
-
-    def taylor(self, backend: str, x: Floats, direction: Floats, order: int) -> Floats:
-        with np.errstate(all="ignore"):
-            source = self._expanded(backend, x, order).operations
-            return taylor.coefficients(source, x, direction, order)
-
-    def weighted(self, weights: Floats) -> Evaluator:
-        """One whose only output is the weighted sum of these outputs."""
-        if self.is_tight or not weights.all():  # A term of weight 0 may have infinite bounds.
-            return self._sum_of([(k, w) for k, w in zip(self.operations.outputs, weights) if w])
-        twin = copy.copy(self._total)
-        edges = twin.graph.weight.copy()
-        edges[twin.graph.start[twin.graph.outputs[0]] :][: len(weights)] = weights
-        twin.graph = twin.graph._replace(weight=edges)
-        twin.operations = replace(twin.operations, graph=twin.graph)
-        return twin
-
-    def _sum_of(self, terms: list[tuple[int, float]]) -> Evaluator:
-        builder = ListBuilder.continuing(self.operations)
-        total = builder.add(Node(LINEAR, tuple(k for k, _ in terms), tuple(w for _, w in terms)))
-        return Evaluator(builder.finish([total]), self.is_tight)
-
-    @cached_property
-    def _total(self) -> Evaluator:
-        # No other node has these weights, so none is shared with this one.
-        return self._sum_of([(k, np.nan) for k in self.operations.outputs])
-
-    def _expanded(self, backend: str, x: Floats, order: int = 2) -> Evaluator:
-        """One with no solves, and the same derivatives at x up to this order."""
-        from .implicit.expansion import without_solves
-
-        self.jacobian(backend, x, False)  # It names the place, if there is no root.
-        return Evaluator(without_solves(self.operations, x, order))
-
-    def hessian_vectors(self, backend: str, x: Floats, vectors: Floats) -> Floats:
-        if self._has_solves:
-            return self._expanded(backend, x).hessian_vectors(backend, x, vectors)
-        products = np.empty((len(self.graph.outputs), *vectors.shape))
-        run = derivatives.HESSIAN_VECTORS.on(backend, self.size * len(products) * len(vectors))
-        self._at_point(run, (), x, vectors, products)
-        return products
-
-    def hessians(self, backend: str, x: Floats) -> Floats:
-        if self._has_solves:
-            return self._expanded(backend, x).hessians(backend, x)
-        sparsity = self._hessian_patterns
-        if sparsity is None:
-            return self.hessian_vectors(backend, x, np.eye(len(x)))
-        hessians = np.empty((len(self.graph.outputs), len(x), len(x)))
-        work = len(hessians) * (self.size + hessians[0].size // 4)
-        self._at_point(derivatives.SPARSE_HESSIANS.on(backend, work), (sparsity,), x, hessians)
-        return hessians
+        return self.at_point(run, (self._funnels,), x, rows)[self.graph.outputs], rows
 
 
 def _domain_error(source: Operations, k: int, ranges: Floats) -> DomainError:

@@ -9,7 +9,7 @@ import numpy as np
 from ..runtime.rules import discontinuous, pairs
 from ..runtime.rules.registry import RULES
 from .graph import CONSTANT, LINEAR, Floats, ListBuilder, Node, Operations
-from .intervals import ENCLOSE, VARIABLE_POWER
+from .intervals import VARIABLE_POWER, ranges_on
 from .relaxing import DIV
 from .roots import ROOT
 
@@ -46,9 +46,7 @@ def _vanishing(source: Operations, box: Floats) -> set[int]:
     firsts = graph.operand[graph.start[found]]
     if not ((graph.code[firsts] == CONSTANT) & (graph.parameter[firsts] == 0.0)).any():
         return set()
-    bounds = np.empty((len(nodes), 2))
-    bounds[: len(box)] = box
-    ENCLOSE(graph, bounds, np.empty((0, 0, 2)))
+    bounds = ranges_on(graph, box)
     return {
         k
         for k in found[~bounds[firsts].any(axis=1)].tolist()

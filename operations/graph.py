@@ -54,6 +54,21 @@ class Graph(NamedTuple):
     variables: int
 
 
+def with_sum(graph: Graph, weights: Floats) -> Graph:
+    """One more node, the weighted sum of the outputs, as the only output."""
+    counts = weights != 0.0  # The other terms may have infinite bounds.
+    return Graph(
+        np.append(graph.code, LINEAR),
+        np.append(graph.start, graph.start[-1] + counts.sum()),
+        np.append(graph.operand, graph.outputs[counts]),
+        np.append(graph.weight, weights[counts]),
+        np.append(graph.parameter, 0.0),
+        np.append(graph.guard, NO_GUARD),
+        np.array([len(graph.code)], np.int64),
+        graph.variables,
+    )
+
+
 class Node(NamedTuple):
     code: int
     operands: tuple[int, ...] = ()

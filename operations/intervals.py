@@ -295,3 +295,11 @@ def _enclose(graph: Graph, bounds: Floats, gradients: Floats) -> int:
 
 
 ENCLOSE = Kernel(_enclose, "operations-enclose")
+
+
+def ranges_on(graph: Graph, box: Floats) -> Floats:
+    """A row (low, high) for each node, from one for each variable."""
+    bounds = np.empty((len(graph.code), 2))
+    bounds[: len(box)] = box
+    ENCLOSE(graph, bounds, np.empty((0, 0, 2)))
+    return bounds

@@ -44,13 +44,13 @@ class Problem:
     def sparse_jacobian(self, point: ArrayLike, /) -> Any:
         """A SciPy sparse array. Row 0 is the objective's, and the constraints' follow."""
         x = checked_weights(point, (len(self.box),), "the point")
-        return self._evaluator.sparse_jacobian("auto", x)
+        return self._evaluator.differentiator.sparse_jacobian("auto", x)
 
     def sparse_hessian(self, point: ArrayLike, weights: ArrayLike | None = None, /) -> Any:
         """That of the objective, or with a weight for each row that of the Lagrangian."""
         x, rows = checked_weights(point, (len(self.box),), "the point"), len(self.ranges) + 1
         own = checked_weights(np.eye(1, rows)[0] if weights is None else weights, (rows,))
-        return self._evaluator.sparse_hessian("auto", x, own)
+        return self._evaluator.differentiator.sparse_hessian("auto", x, own)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_evaluator"}

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .derivatives import Patterns, evaluate, patterns, sparse_gradients, times
+from .derivatives import Patterns, evaluate, pass_back, patterns, sparse_gradients, times
 from .graph import Floats, Graph, Ints, Operations
 from .intervals import SELECT
 from .kernels import Kernel
@@ -52,9 +52,7 @@ def _tangents(graph: Graph, first: Floats, dots: Floats) -> int:
 
 
 def _adjoints(graph: Graph, first: Floats, bars: Floats) -> int:
-    for k in range(len(bars) - 1, graph.variables - 1, -1):
-        for edge in range(graph.start[k], graph.start[k + 1]):
-            bars[graph.operand[edge]] += times(bars[k], first[edge])
+    pass_back(graph, len(bars) - 1, first, bars)
     return 0
 
 

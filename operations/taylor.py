@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..runtime.errors import UnsupportedCode
-from ..runtime.rules import curves, pairs, piecewise
+from ..runtime.rules import curves, pairs, piecewise, user
 from ..runtime.rules.discontinuous import require
-from ..runtime.rules.registry import RULES, Rule
+from ..runtime.rules.registry import RULES, Equation, Rule
 from .graph import CONSTANT, LINEAR, Floats, Operations
 from .intervals import SELECT
 
@@ -57,9 +57,10 @@ class Series:
         return Series(self._of(other)) / self
 
 
-def _curve(rule: Rule, x: Series, p: float = 0.0) -> Series:
+def _curve(rule: Rule, x: Series, p: float = 0.0, equation: Equation | None = None) -> Series:
     """The value y and the slope d solve y' = d x' and d' = e x', where e is the rule's equation."""
-    assert rule.equation
+    equation = equation or rule.equation
+    assert equation
     y, d, size = x.constant(0.0), x.constant(0.0), len(x.terms)
     y.terms[0], d.terms[0], bend = rule.jet(float(x.terms[0]), p)
     speed, e = x.terms[1:] * np.arange(1, size), np.array([bend])
@@ -67,7 +68,7 @@ def _curve(rule: Rule, x: Series, p: float = 0.0) -> Series:
         y.terms[k] = d.terms[:k] @ speed[k - 1 :: -1] / k
         if k > 1:
             known = [Series(part.terms[:k]) for part in (x, y, d)]
-            e = (known[0].constant(0.0) + rule.equation(known[0], known[1], known[2], p)).terms
+            e = (known[0].constant(0.0) + equation(known[0], known[1], known[2], p)).terms
         d.terms[k] = e @ speed[k - 1 :: -1] / k
     return y
 
@@ -107,8 +108,18 @@ def _interpolant(x: Series, table: float) -> Series:
     return _polynomial(terms, x - origin)
 
 
+def _declared(x: Series, index: float) -> Series | None:
+    declaration, at, count = user.DECLARED[int(index)], float(x.terms[0]), len(x.terms)
+    if declaration.equation:
+        return _curve(user.elemental, x, index, declaration.equation)
+    assert declaration.coefficients
+    terms = declaration.coefficients(at, count)
+    return None if terms is None else _polynomial(terms, x - at)
+
+
 #: by the rule's name
-_FORMULAS: dict[str, Callable[..., Series]] = {
+_FORMULAS: dict[str, Callable[..., Series | None]] = {
+    user.elemental.name: _declared,
     "mul": lambda a, b, p: a * b,
     "joint_mul": lambda a, b, p: a * b,
     "division": lambda a, b, p: a / b,
@@ -132,11 +143,9 @@ def _applied(rule: Rule, operands: list[Series], p: float) -> Series | None:
         return _curve(rule, operands[0], p)
     jet = rule.jet(*(float(x.terms[0]) for x in operands), p)
     steps = [Series(np.append(0.0, x.terms[1:])) for x in operands]
-    if rule.family == "step" or rule.name in _STRAIGHT:
-        parts = [x * float(slope) for slope, x in zip(jet[1:], steps) if slope]
-        return sum(parts, steps[0].constant(jet[0]))
-    is_known = rule.arity == 1 and len(steps[0].terms) <= 3
-    return _polynomial([jet[0], jet[1], jet[2] / 2], steps[0]) if is_known else None
+    assert rule.family == "step" or rule.name in _STRAIGHT
+    parts = [x * float(slope) for slope, x in zip(jet[1:], steps) if slope]
+    return sum(parts, steps[0].constant(jet[0]))
 
 
 def coefficients(source: Operations, x: Floats, direction: Floats, order: int) -> Floats:
@@ -157,8 +166,8 @@ def coefficients(source: Operations, x: Floats, direction: Floats, order: int) -
             result = zero.constant(RULES[node.code].jet(*values, node.parameter)[0])
         elif (result := _applied(RULES[node.code], operands, node.parameter)) is None:
             raise UnsupportedCode(
-                "only two derivatives are known of a special function, or an elemental of your own",
-                "Ask for an order of at most 2.",
+                "neither this elemental nor its derivatives are written in supported Python",
+                "Write `derivative` so, or ask for an order of at most 2.",
                 source.places.get(k),
             )
         found.append(result)

@@ -17,7 +17,7 @@ from fractions import Fraction
 import numpy as np
 
 from ..operations.graph import LINEAR, Floats, ListBuilder, Operations
-from ..operations.intervals import ENCLOSE, MEET, Interval, interval_add, multiply
+from ..operations.intervals import MEET, Interval, interval_add, multiply, ranges_on
 from ..operations.relaxing import MUL, SQUARE
 from ..operations.simplifying import product_of
 from .forms import POWER
@@ -45,9 +45,7 @@ def _product(p: Polynomial, q: Polynomial) -> Polynomial | None:
 
 def _expanded(source: Operations, box: Floats) -> Polynomial:
     """The objective as a polynomial in the unbounded variables, with ranges for coefficients."""
-    ranges = np.empty((len(source.nodes), 2))
-    ranges[: len(box)] = box
-    ENCLOSE(source.graph, ranges, np.empty((0, 0, 2)))
+    ranges = ranges_on(source.graph, box)
     found: list[Polynomial] = []
     for k, (node, (low, high)) in enumerate(zip(source.nodes, ranges.tolist())):
         parts = [found[j] for j in node.operands]

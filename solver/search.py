@@ -166,7 +166,8 @@ class Search:
         self._search_locally(outcomes)
         self._sample()
         if pool.count and self.rounds >= 32 and self.rounds % 8 == 0:
-            self.ambiguous = min(self.ambiguous, bound_of_several_roots(self.model, nodes[0]))
+            bound = bound_of_several_roots(self.model, self.settings, nodes[0])
+            self.ambiguous = min(self.ambiguous, bound)
 
     def absorb(self, outcomes: list[Outcome], nodes: int) -> None:
         before = self.best.value
@@ -184,10 +185,14 @@ class Search:
             if self.descends and self.best.value < before - 1e-3 * abs(self.best.value):
                 self.local.run(self.best.x)
             self.closed = min(self.closed, self.pool.prune(self.cutoff()))
-        self.nodes_while_stuck += nodes * (
-            (self.stuck < self.cutoff() and self.stuck <= self.pool.least())
-            or self.ambiguous < self.cutoff()
-        )
+        self.nodes_while_stuck += nodes * self._haste()
+
+    def _haste(self) -> int:
+        """How fast a node uses up the grace. Those with solves are slow."""
+        cutoff, least = self.cutoff(), self.pool.least()
+        if self.ambiguous < cutoff:  # Most of the gap may be one that no split can close.
+            return 10 if self.ambiguous - least <= cutoff - self.ambiguous else 1
+        return int(self.stuck < cutoff and self.stuck <= least)
 
     def _settle(self, box: Floats, bound: float) -> None:
         if self.settler is None:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from checks import assert_relaxes
+from checks import assert_relaxes, assert_supports
 from expressions import module_from
 from scipy import optimize
 
@@ -119,6 +119,53 @@ def test_random_implicit_functions(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_random_systems(seed):
+    random = np.random.default_rng(seed)
+    size = 2 + seed % 2
+    matrix = 2 * np.eye(size) + random.uniform(-0.5, 0.5, (size, size))
+    mixing, growth = random.uniform(-1, 1, (size, 2)), random.uniform(0.1, 1, size)
+
+    def function(x):
+        def balances(z):
+            return matrix @ z + growth * z**3 * (1 + x[0] ** 2) - np.sin(mixing @ x)
+
+        z = subtangent.root(balances, np.full(size, -3.0), np.full(size, 3.0))
+        return z + np.linalg.solve(matrix + np.diag(growth) * x[1] ** 2, mixing @ x)
+
+    assert subtangent.verify(subtangent.relax(function), [-1, -0.5], [1, 1.5]).ok
+    assert_relaxes(function, subtangent.relax(function), [-0.2, 0.3], [0.4, 0.9], 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_random_minimisers(seed):
+    a, b, c, d = np.random.default_rng(seed).uniform(0.2, 1.0, 4)
+
+    def function(x):
+        def objective(z):
+            return a * z * z + b * np.exp(z * x[0]) - 3 * c * z * x[1] + (seed % 2) * d * abs(z)
+
+        return subtangent.argmin(objective, -1.0, 0.8)
+
+    relaxed, lower, upper = subtangent.relax(function), np.array([-1, -0.5]), np.array([1, 1.5])
+    for width in (1.0, 0.1):
+        ends = 0.2 + width * (lower - 0.2), 0.2 + width * (upper - 0.2)
+        assert_supports(function, relaxed.adjoint(ends[0], *ends), ends[0], *ends, 1e-6)
+
+
+@pytest.mark.slow
+def test_a_tolerance_that_holds_the_gap_open_is_named():
+    def cost(x):
+        z = optimize.bisect(lambda z: z**3 + z - x[0], -3, 3, xtol=1e-2)
+        return (z - 0.5) ** 2 + 0.3 * x[0]
+
+    result = subtangent.minimize(cost, [(-2, 2)])
+    assert result.status == "unresolved" and "xtol" in result.message
+    assert result.bound <= min(cost([x]) for x in np.linspace(0.3, 0.4, 2001))
+
+
+@pytest.mark.slow
 def test_where_there_is_no_root():
     with pytest.raises(subtangent.DomainError):
         upper_root([1.0, 1.0])
@@ -218,9 +265,27 @@ def jump(x):
     return optimize.brentq(lambda z: z - x[0] + (1 if z > x[1] else -1), -5, 5)
 
 
+def fused(x):
+    def objective(z):
+        return (z[0] - x[0]) ** 2 + 3 * (z[1] - x[1]) ** 2 + 50 * abs(z[0] - z[1])
+
+    return subtangent.argmin(objective, [-2, -2], [2, 2])[0]
+
+
+def on_a_circle(x):
+    """The point of the unit circle that is nearest to (1, 2 x[0]), by an exact penalty."""
+
+    def objective(z):
+        return (z[0] - 1) ** 2 + (z[1] - 2 * x[0]) ** 2 + 3 * max(z[0] ** 2 + z[1] ** 2 - 1, 0)
+
+    return subtangent.argmin(objective, [0, 0], [2, 2])[0]
+
+
 @pytest.mark.parametrize(
     ("function", "gradient", "series"),
     [
+        (fused, [0.25, 0.75], [0.4375, 1, 0]),
+        (on_a_circle, [-(1.25**-1.5), 0], [1.25**-0.5, -(1.25**-1.5), -(1.25**-2.5)]),
         (lasso, [0, 1], [0.25, 1, 1]),
         (corner, [1 / 3, 2 / 3], [1.25 / 3, 1, 0]),
         (jump, [0, 1], [0.5, 1, 0]),

@@ -169,5 +169,36 @@ def test_bad_arguments():
     ]:
         with pytest.raises(error, match=words):
             call()
+
+
+@pytest.mark.parametrize(
+    ("function", "reference", "at"),
+    [
+        (lambda x: special.i0(x), lambda x: mp.besseli(0, x), 0.0),
+        (lambda x: special.i1(x), lambda x: mp.besseli(1, x), 1e-3),
+        (lambda x: special.k0(x), lambda x: mp.besselk(0, x), 1.5),
+        (lambda x: special.k1(x), lambda x: mp.besselk(1, x), 4.0),
+        (lambda x: special.gammaln(x), lambda x: mp.log(abs(mp.gamma(x))), -1.4),
+        (lambda x: special.lambertw(x).real, mp.lambertw, 0.0),
+        (lambda x: special.lambertw(x, -1).real, lambda x: mp.lambertw(x, -1), -0.2),
+    ],
+)
+def test_the_series_of_a_special_function(function, reference, at):
+    expected = [float(c) for c in mp.taylor(lambda t: reference(at + t / 2), 0, 6)]
+    found = subtangent.relax(function).taylor(at, 0.5, 6)
+    np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-14)
+
+
+def test_the_series_of_an_elemental_comes_from_what_can_be_read():
+    declared = {"curvature": "convex", "domain": (1.0, 9.0)}
+    integral = subtangent.elemental(derivative=lambda x: np.exp(x) / x, **declared)(special.expi)
+    expected = [float(c) for c in mp.taylor(lambda t: mp.ei((1.2 + t) ** 2), 0, 7)]
+    found = subtangent.relax(lambda x: integral(x * x)).taylor(1.2, 1.0, 7)
+    np.testing.assert_allclose(found, expected, rtol=1e-9)
+    opaque = subtangent.elemental(derivative=lambda x: special.ivp(2, x), **declared)(
+        lambda x: special.iv(2, x)
+    )
+    relaxed = subtangent.relax(lambda x: opaque(x))
+    assert relaxed.taylor(2.0, 1.0, 2)[2] == pytest.approx(special.ivp(2, 2.0, 2) / 2)
     with pytest.raises(subtangent.UnsupportedCode, match="at most 2"):
-        subtangent.relax(lambda x: special.i0(x)).taylor(1.0, 1.0, 3)
+        relaxed.taylor(2.0, 1.0, 3)

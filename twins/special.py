@@ -12,7 +12,7 @@ import numpy as np
 from ..runtime.cells.branches import refuse
 from ..runtime.rules.envelopes import Jet, Shape
 from ..runtime.rules.floats import INF, TINY
-from ..runtime.rules.registry import CONCAVE, CONVEX
+from ..runtime.rules.registry import CONCAVE, CONVEX, Equation
 from ..runtime.rules.user import DECLARED, Declaration
 from ..runtime.tapes import current
 from .functions import require, vectorized
@@ -25,7 +25,9 @@ _LARGEST_FOR_LOG_GAMMA = 2.5599833278516383e305
 class _Special:
     _declared = -1
 
-    def __init__(self, name: str, jet: Callable[[Any, Any], Any], shape: Shape) -> None:
+    def __init__(
+        self, name: str, jet: Callable[[Any, Any], Any], shape: Shape, **higher: Any
+    ) -> None:
         def on_floats(x: float) -> Jet:
             from scipy import special
 
@@ -34,7 +36,7 @@ class _Special:
             return float(value), float(slope), float(bend)
 
         self._declared = len(DECLARED)
-        DECLARED.append(Declaration(name, on_floats, shape))
+        DECLARED.append(Declaration(name, on_floats, shape, **higher))
 
     def __call__(self, x: Any) -> Any:
         values = [DECLARED[self._declared].jet(item)[0] for item in np.ravel(x)]
@@ -80,17 +82,57 @@ def _at_infinity(
     return lambda special, x: left if x == -INF else right if x == INF else jet(special, x)
 
 
+def _bessel_i_terms(order: int, x: float, count: int) -> Any:
+    """Bessel's equation would lose all digits near 0."""
+    from scipy.special import factorial, ivp
+
+    return [ivp(order, x, k) / factorial(k) for k in range(count)]
+
+
+def _gammaln_terms(x: float, count: int) -> Any:
+    from scipy.special import gammaln, psi, zeta
+
+    powers = np.arange(2.0, count)
+    return [gammaln(x), psi(x), *((-1.0) ** powers * zeta(powers, x) / powers)][:count]
+
+
+def _bessel_equation(order: int) -> Equation:
+    return lambda x, y, d, p: y + (order**2 * y / x - d) / x
+
+
+def _lambert_equation(x: Any, y: Any, d: Any, p: float) -> Any:
+    return -d * d * (2.0 + y) / (1.0 + y)
+
+
 _UP = INF, INF, INF
 _I0 = _Special(
-    "i0", _at_infinity(_i0_jet, (INF, -INF, INF), _UP), Shape(-INF, INF, CONVEX, extremum=0.0)
+    "i0",
+    _at_infinity(_i0_jet, (INF, -INF, INF), _UP),
+    Shape(-INF, INF, CONVEX, extremum=0.0),
+    coefficients=functools.partial(_bessel_i_terms, 0),
 )
-_I1 = _Special("i1", _at_infinity(_i1_jet, (-INF, INF, -INF), _UP), Shape(-INF, INF, CONCAVE, 0.0))
-_K0 = _Special("k0", _k0_jet, Shape(TINY, INF, CONVEX))
-_K1 = _Special("k1", _k1_jet, Shape(1e-308, INF, CONVEX))
-_GAMMALN = _Special("gammaln", _gammaln_jet, Shape(1e-308, INF, CONVEX, extremum=_LEAST_GAMMA))
-_UPPER_LAMBERT = _Special("lambertw", _lambert_jet(0), Shape(_BRANCH_POINT, INF, CONCAVE))
+_I1 = _Special(
+    "i1",
+    _at_infinity(_i1_jet, (-INF, INF, -INF), _UP),
+    Shape(-INF, INF, CONCAVE, 0.0),
+    coefficients=functools.partial(_bessel_i_terms, 1),
+)
+_K0 = _Special("k0", _k0_jet, Shape(TINY, INF, CONVEX), equation=_bessel_equation(0))
+_K1 = _Special("k1", _k1_jet, Shape(1e-308, INF, CONVEX), equation=_bessel_equation(1))
+_GAMMALN = _Special(
+    "gammaln",
+    _gammaln_jet,
+    Shape(1e-308, INF, CONVEX, extremum=_LEAST_GAMMA),
+    coefficients=_gammaln_terms,
+)
+_UPPER_LAMBERT = _Special(
+    "lambertw", _lambert_jet(0), Shape(_BRANCH_POINT, INF, CONCAVE), equation=_lambert_equation
+)
 _LOWER_LAMBERT = _Special(
-    "lambertw", _lambert_jet(-1), Shape(_BRANCH_POINT, -1e-300, CONVEX, -2.0 * math.exp(-2.0))
+    "lambertw",
+    _lambert_jet(-1),
+    Shape(_BRANCH_POINT, -1e-300, CONVEX, -2.0 * math.exp(-2.0)),
+    equation=_lambert_equation,
 )
 
 

@@ -28,7 +28,7 @@ def _stepped(
             builder.linear([(own, 1.0), *(t for t in zip(residuals, row) if t[1])])
             for own, row in zip(z, rows)
         ]
-    return [*z, builder.constant(1.0)]
+    return [*z[: system.size], builder.constant(1.0)]
 
 
 def without_solves(source: Operations, x: Floats, order: int) -> Operations:

@@ -185,14 +185,44 @@ def _polished(
     return point(unknowns)
 
 
+def _is_smooth_minimum(
+    function: Function, z: Floats, usual: float, lower: Floats, upper: Floats
+) -> bool:
+    """Whether short steps to both sides rise, and no faster than on a parabola."""
+    value = function(z)[0]
+    noise = 1e-13 * (abs(value) + usual)
+    for step in np.diag(1e-6 * np.minimum(upper - lower, 1.0 + np.abs(z))):
+        trials = [x for x in (z - step, z + step) if ((lower <= x) & (x <= upper)).all()]
+        rises = [function(x)[0] - value for x in trials]
+        if min(rises, default=0.0) < -noise or (len(rises) == 2 and sum(rises) > 1e4 * noise):
+            return False
+    return True
+
+
 def _at_kink(function: Function, z: Floats, lower: Floats, upper: Floats) -> Floats:
-    """Thirds close in on the minimum of one unknown, as far as the values can tell."""
+    """Close in on a minimum by values alone, as far as they can tell."""
     reach = 1e-3 * np.minimum(upper - lower, 1.0 + np.abs(z))
-    low, high = np.maximum(z - reach, lower), np.minimum(z + reach, upper)
-    for _ in range(75):
-        left, right = low + (high - low) / 3.0, high - (high - low) / 3.0
-        low, high = (low, right) if function(left)[0] < function(right)[0] else (left, high)
-    return low
+    if len(z) == 1:
+        low, high = np.maximum(z - reach, lower), np.minimum(z + reach, upper)
+        for _ in range(75):
+            left, right = low + (high - low) / 3.0, high - (high - low) / 3.0
+            low, high = (low, right) if function(left)[0] < function(right)[0] else (left, high)
+        return low
+
+    def objective(x: Any) -> float:
+        return float(function(x)[0])
+
+    for share in (10.0, 1.0, 0.01):  # A simplex may collapse on a ridge, so it starts anew.
+        steps = np.diag(share * np.where(z + share * reach > upper, -reach, reach))
+        options: Any = {
+            "initial_simplex": np.vstack([z, z + steps]),
+            "xatol": 1e-7 * reach.max(),
+            "fatol": np.inf,
+            "adaptive": True,
+        }
+        how: Any = {"method": "Nelder-Mead", "bounds": list(zip(lower, upper)), "options": options}
+        z = scipy.optimize.minimize(objective, z, **how).x
+    return z
 
 
 def best_point(
@@ -265,9 +295,7 @@ def _descended(
     )
     if violation(better) <= slack and at(better)[0] <= at(best)[0] + noise:
         best = better
-    if (
-        len(usual) == len(best) == 1
-        and at(kink := _at_kink(at, best, lower, upper))[0] < at(best)[0] - noise
-    ):
-        return kink
-    return best
+    if len(usual) > 1 or _is_smooth_minimum(at, best, usual[0], lower, upper):
+        return best
+    kink = _at_kink(at, best, lower, upper)
+    return kink if at(kink)[0] < at(best)[0] - noise else best

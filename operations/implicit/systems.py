@@ -14,11 +14,11 @@ from ...runtime.rules.floats import EPS
 from ...runtime.rules.implicit import ANSWERS, RELAXATION, SLOPES, VALUE
 from ..derivatives import JACOBIAN, funnels, values_at
 from ..graph import Floats, Operations
-from ..intervals import ENCLOSE, may_be_undefined
+from ..intervals import may_be_undefined, ranges_on
 from ..relaxing import FINE
 from ..simplifying import collected
 from .enclosing import ENCLOSE_ROOTS, ENCLOSED, NO_ROOT, UNFINISHED, UNIQUE
-from .kinks import pinned
+from .kinks import Linearised, around_root, left_inverse, on_jumps
 from .newton import Linear, room_for
 from .planes import RELAX_ROOTS, RELAX_STEP, ROOT_SLOPES, newton_step
 
@@ -26,6 +26,8 @@ from .planes import RELAX_ROOTS, RELAX_STEP, ROOT_SLOPES, newton_step
 _FIRST_SPLITS, _WIDE_SPLITS, _NARROW_SPLITS = 3, 100, 2000
 #: A batch asks for each answer of sixteen boxes in turn.
 _KEPT = 64
+#: A solve with a smaller relative error has the slopes of the exact root.
+_FINE_ENOUGH = 1e-8
 USUAL_TOLERANCES = 2e-12, 8.881784197001252e-16
 _LOCK = threading.Lock()
 
@@ -56,6 +58,7 @@ class Enclosure(NamedTuple):
 
 
 class Solution(NamedTuple):
+    #: the unknowns, and after them any that `kinks` has added
     z: Floats
     #: the inverse of dh/dz, and dz/dp
     inverse: Floats
@@ -109,16 +112,10 @@ class System:
                 ANSWERS.extend(functools.partial(self.answer, k) for k in range(self.size + 1))
         return range(self._first, self._first + self.size + 1)
 
-    def _ranges_on(self, source: Operations, box: Floats) -> Floats:
-        bounds = np.empty((len(source.nodes), 2))
-        bounds[: len(box)] = box
-        ENCLOSE(source.graph, bounds, np.empty((0, 0, 2)))
-        return bounds
-
     def _has_no_change_of_sign(self, ranges: Floats) -> bool:
         output = self.residual.outputs[0]
         ends = [
-            self._ranges_on(self.residual, np.vstack([end, ranges[2:]]))[output]
+            ranges_on(self.residual.graph, np.vstack([end, ranges[2:]]))[output]
             for end in ranges[:2]
         ]
         return bool(np.min(ends) > 0.0 or np.max(ends) < 0.0)
@@ -127,7 +124,7 @@ class System:
         is_exact = not self._may_jump
         if self.method.has_bracket and is_exact:  # So does one across a pole.
             is_exact = bool(
-                np.isfinite(self._ranges_on(self.residual, box)[self.residual.outputs[0]]).all()
+                np.isfinite(ranges_on(self.residual.graph, box)[self.residual.outputs[0]]).all()
             )
         given = box[self.size :]
         is_narrow = (given[:, 1] - given[:, 0] <= 0.01 * (np.abs(given[:, 0]) + 1e-3)).all()
@@ -151,7 +148,7 @@ class System:
         if not (box[:, 0] <= box[:, 1]).all():
             return Enclosure(NO_ROOT, np.sort(np.nan_to_num(box)))
         if self.problem:
-            bounds = self._ranges_on(self.problem, box)
+            bounds = ranges_on(self.problem.graph, box)
             graph = self.problem.graph
             if self.edges is None or any(may_be_undefined(graph, k, bounds) for k in self.edges):
                 return Enclosure(ENCLOSED, box)
@@ -233,27 +230,24 @@ class System:
             and not self.problem
         ):
             return None
-        residual: Operations | None = self.residual
+        smooth = Linearised(self.residual, z, rows)
         if self._may_jump:
             x = np.append(z, given)
-            reach = np.append(1e-8 * (1.0 + np.abs(z)), np.zeros(len(given)))
-            near = self._ranges_on(self.residual, np.stack([x - reach, x + reach], 1))
-            residual = pinned(self.residual, near, values)
-            if residual is None:
+            if (near := around_root(self.residual, x)) is not None:
+                smooth = on_jumps(self.residual, x, near, values) or smooth
+            elif self.problem:  # The descents have ended at no minimum.
                 rows[:] = np.nan
-            elif residual is not self.residual:
-                JACOBIAN(residual.graph, funnels(residual), x, np.empty(len(residual.nodes)), rows)
-        try:
-            inverse = np.asarray(np.linalg.inv(rows[:, :n]), float)
-        except np.linalg.LinAlgError:
-            inverse = np.full((n, n), np.nan)
-        return Solution(z, inverse, -inverse @ rows[:, n:], residual or self.residual)
+        by_unknowns, by_parameters = np.hsplit(smooth.rows, [len(smooth.unknowns)])
+        inverse = left_inverse(by_unknowns, n)
+        return Solution(smooth.unknowns, inverse, -inverse @ by_parameters, smooth.residual)
 
     @_kept
     def _slopes(self, ranges: Floats) -> Floats | None:
         outcome, box, linear = self.enclosure(ranges)
         found = np.empty((len(box) - self.size, self.size, 2))
-        if outcome != UNIQUE:
+        nearest = abs(np.clip(0.0, *box[0]))
+        # A coarse solve moves by steps, so a slope of one sign says nothing of where it is least.
+        if outcome != UNIQUE or self.error(nearest) > _FINE_ENOUGH * nearest:
             return None
         own = linear._replace(
             **{name: getattr(linear, name).copy() for name in ("factors", "image", "vector")}

@@ -6,18 +6,22 @@ Compiled code calls back into Python for their values, so adding one compiles no
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..markers import outlined
 from .envelopes import Jet, Shape, curve_rule
 from .floats import INF, larger, smaller
-from .registry import register, within_shape
+from .registry import Equation, register, within_shape
 
 
 class Declaration(NamedTuple):
     name: str
     jet: Callable[[float], Jet]
     shape: Shape
+    #: Higher derivatives come from one of these. The first is as that of a `Rule`. The second gives
+    #: so many Taylor coefficients about a point, or None if it does not know them.
+    equation: Equation | None = None
+    coefficients: Callable[[float, int], Any] | None = None
 
 
 DECLARED: list[Declaration] = []

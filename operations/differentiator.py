@@ -1,0 +1,84 @@
+"""Products with the Jacobian, and sparse and higher derivatives, of one operation list."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from . import derivatives, sparse
+from .evaluator import Evaluator
+from .graph import Floats
+from .roots import ROOT
+
+
+class Differentiator:
+    """It keeps the list's patterns. Each method raises the DomainError of a point that has one."""
+
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator, self._graph = evaluator, evaluator.graph
+        self._has_solves = ROOT in self._graph.code
+
+    @cached_property
+    def _hessian_patterns(self) -> derivatives.Patterns | None:
+        return derivatives.hessian_patterns(self._evaluator.operations)
+
+    @cached_property
+    def _sparse(self) -> sparse.Sparse:
+        return sparse.Sparse(self._evaluator.operations)
+
+    def _partials(self, backend: str, x: Floats) -> sparse.Partials:
+        first, second = np.empty(len(self._graph.operand)), np.zeros((len(self._graph.code), 3))
+        run = sparse.PARTIALS.on(backend, self._evaluator.size // 3)
+        return sparse.Partials(self._evaluator.at_point(run, (), x, first, second), first, second)
+
+    def _expanded(self, backend: str, x: Floats, order: int = 2) -> Evaluator:
+        """A list with no solves, and the same derivatives at x up to this order."""
+        from .implicit.expansion import without_solves
+
+        self._evaluator.jacobian(backend, x, False)  # It names the place, if there is no root.
+        return Evaluator(without_solves(self._evaluator.operations, x, order))
+
+    def jvp(self, backend: str, x: Floats, direction: Floats) -> Floats:
+        return sparse.jvp(backend, self._graph, self._partials(backend, x), direction)
+
+    def vjp(self, backend: str, x: Floats, weights: Floats) -> Floats:
+        bars = sparse.adjoints(backend, self._graph, self._partials(backend, x), weights)
+        return bars[: len(x)].copy()
+
+    def sparse_jacobian(self, backend: str, x: Floats) -> Any:
+        return self._sparse.jacobian(backend, self._partials(backend, x))
+
+    def sparse_hessian(self, backend: str, x: Floats, weights: Floats) -> Any:
+        if self._has_solves:
+            return self._expanded(backend, x).differentiator.sparse_hessian(backend, x, weights)
+        return self._sparse.hessian(backend, self._partials(backend, x), weights)
+
+    def taylor(self, backend: str, x: Floats, direction: Floats, order: int) -> Floats:
+        from .taylor import coefficients
+
+        with np.errstate(all="ignore"):
+            return coefficients(self._expanded(backend, x, order).operations, x, direction, order)
+
+    def hessian_vectors(self, backend: str, x: Floats, vectors: Floats) -> Floats:
+        if self._has_solves:
+            return self._expanded(backend, x).differentiator.hessian_vectors(backend, x, vectors)
+        products = np.empty((len(self._graph.outputs), *vectors.shape))
+        work = self._evaluator.size * len(products) * len(vectors)
+        self._evaluator.at_point(
+            derivatives.HESSIAN_VECTORS.on(backend, work), (), x, vectors, products
+        )
+        return products
+
+    def hessians(self, backend: str, x: Floats) -> Floats:
+        if self._has_solves:
+            return self._expanded(backend, x).differentiator.hessians(backend, x)
+        if (sparsity := self._hessian_patterns) is None:
+            return self.hessian_vectors(backend, x, np.eye(len(x)))
+        hessians = np.empty((len(self._graph.outputs), len(x), len(x)))
+        work = len(hessians) * (self._evaluator.size + hessians[0].size // 4)
+        self._evaluator.at_point(
+            derivatives.SPARSE_HESSIANS.on(backend, work), (sparsity,), x, hessians
+        )
+        return hessians
