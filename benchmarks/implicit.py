@@ -40,7 +40,7 @@ def by_maingo():
     return value, time.perf_counter() - started
 
 
-def by_subtangent():
+def by_subtangent(check=True):
     import subtangent
 
     lower, upper = np.transpose(STATES)
@@ -49,7 +49,7 @@ def by_subtangent():
         return misfit(subtangent.root(balances, lower, upper, args=(p,)), p)
 
     started = time.perf_counter()
-    result = subtangent.minimize(circuit, PARAMETERS)
+    result = subtangent.minimize(circuit, PARAMETERS, check=check)
     return result.fun if result.status == "optimal" else None, time.perf_counter() - started
 
 
@@ -62,6 +62,7 @@ elif __name__ == "__main__":
         "MAiNGO": peer,
         "subtangent, first": by_subtangent(),
         "subtangent, again": by_subtangent(),
+        "subtangent, again, `check=False`": by_subtangent(False),
     }
     print_table(
         ("Solver", "Proved", "Time", "Times MAiNGO's"),
