@@ -13,7 +13,7 @@ import numpy as np
 
 from ._relaxed import Relaxed
 from .backends.boxes import hull
-from .operations.evaluator import Evaluator
+from .operations.evaluator import Evaluator, of_function
 from .operations.graph import CONSTANT, LINEAR, Floats, Operations
 from .operations.recording import record
 from .runtime.errors import Place, UsageError
@@ -58,7 +58,7 @@ def explain(f: Relaxed, box: Box, constants: list[object], output: int) -> Expla
     operations = record(program, box.shapes, constants, hull(box), True, every_place=True)[0]
     if not 0 <= output < len(operations.outputs):
         raise UsageError(f"there is no output {output}: the function has {len(operations.outputs)}")
-    evaluator = Evaluator(operations, f._engine.tight)
+    evaluator = of_function(operations, f._engine.tight)
     source, results, values, slopes, bars = evaluator.trace(box.point, box.lower, box.upper, output)
     exact = Evaluator(source).values_at(box.point)
     labels, rows = f._engine.layout.labels(box.shapes), []

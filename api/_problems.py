@@ -31,7 +31,7 @@ class Bound:
         self.constants = relaxed._engine.constants(constants)
         limits = Box(box[:, 0], box[:, 0], box[:, 1], shapes)
         self.evaluator = relaxed._engine.evaluator(limits, self.constants, eager=True)[0]
-        self.operations = self.evaluator.operations
+        self.operations = self.evaluator.recorded
 
     def values(self, x: Floats) -> Floats:
         """The user's own function, or NaN where it has no value."""

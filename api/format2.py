@@ -94,7 +94,7 @@ globals().update(
         + (
             conversions.as_bool,
             conversions.as_double,
-            conversions.as_int,
+            attempts.as_int,
             conversions.as_numpy_bool,
             conversions.as_numpys,
         )

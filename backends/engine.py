@@ -27,7 +27,7 @@ from ..runtime.errors import (
 )
 from ..runtime.overflow import give_way
 from ..runtime.program import Box, Program, Way, run
-from ..runtime.tapes import Floats, OverBudget, Shape, Tape
+from ..runtime.tapes import MAX_OPERATIONS, Floats, OverBudget, Shape, Tape
 from .boxes import Layout, hull, per_variable
 from .check.comparing import BackendMismatch, Check, Checked, Run, signature
 from .check.points import box_points
@@ -49,6 +49,8 @@ SHORT_SOURCE, LOOPING_SOURCE = 40, 250
 _KEPT_RECORDINGS, _KEPT_CHECKS = 8, 64
 #: Compiled code is compared with the Python that it was made from, if that is this short.
 _COMPARED_OPERATIONS = 5000
+#: Compiled code cannot tell when it drops a hidden NaN. A list of up to this length is asked.
+_SEARCHED_FOR_NAN = 20_000
 #: A check evaluates a list of up to this many nodes in Python, and so starts no compile.
 _INTERPRETED_NODES = 20_000
 
@@ -82,6 +84,10 @@ class State:
     plans: dict[Any, Plan] = field(default_factory=dict)
     compiled: dict[Any, Any] = field(default_factory=dict)
     recordings: list[tuple[Any, Evaluator, Shape]] = field(default_factory=list)
+    #: the answers of `_needs_list`, each with its key and the box that it holds on
+    dropping: list[tuple[Any, Floats | None, bool]] = field(default_factory=list)
+    #: the ranks at which a list stands in for compiled code
+    on_list: set[Shape] = field(default_factory=set)
     #: By the backend that is asked for, and the mode. A call stops taking one that is replaced.
     shortcuts: dict[tuple[str, str], Shortcut] = field(default_factory=dict)
     #: what has been compared with the user's function
@@ -210,7 +216,7 @@ class Engine:
 
         `eager` asks for one that is used on this box alone, and may be the simpler for it.
         """
-        from ..operations.evaluator import Evaluator
+        from ..operations.evaluator import of_function
         from ..operations.recording import record
 
         state = self.state()
@@ -219,7 +225,7 @@ class Engine:
             if known == key and (evaluator.box is None or _holds(evaluator.box, box)):
                 return evaluator, shape
         operations, shape, limits = record(state.program, box.shapes, constants, hull(box), eager)
-        entry = key, Evaluator(operations, self.tight, limits), shape
+        entry = key, of_function(operations, self.tight, limits), shape
         state.recordings = [entry, *state.recordings[: _KEPT_RECORDINGS - 1]]
         return entry[1], shape
 
@@ -332,6 +338,8 @@ class Engine:
         (values, subgradients, shape), tape = run(
             state.program, mode, self.layout.checked(box), constants, budget
         )
+        if tape.drops_nan and self._needs_list(state, box, constants, MAX_OPERATIONS):
+            return self.evaluate("operations", mode, box, constants, False), tape
         flat = subgradients.reshape(len(values), 2 * len(box.point))
         rows = np.concatenate([values, flat], axis=1)
         if mode != "gradient" and not np.isfinite(flat).all():
@@ -339,6 +347,26 @@ class Engine:
                 for row in rows:
                     give_way(row)
         return (rows, shape), tape
+
+    def _needs_list(self, state: State, box: Box, constants: list[Any], budget: int) -> bool:
+        """Whether the function may drop a hidden NaN, which only a list can cover."""
+        from ..operations.hidden_nans import origins_of
+        from ..operations.recording import record
+
+        key = box.shapes, self._fingerprint(state, constants), budget
+        for known, limits, answer in state.dropping:
+            if known == key and (limits is None or _holds(limits, box)):
+                return answer
+        try:
+            listed, _, limits = record(
+                state.program, box.shapes, constants, hull(box), budget=budget
+            )
+        except BackendError:
+            limits, answer = None, False
+        else:
+            answer = bool(origins_of(listed))
+        state.dropping = [(key, limits, answer), *state.dropping[: _KEPT_RECORDINGS - 1]]
+        return answer
 
     def _on_list(self, evaluator: Evaluator, backend: str, mode: str, box: Box) -> Floats:
         if mode == "gradient":
@@ -354,6 +382,8 @@ class Engine:
 
     def _compiled(self, state: State, mode: str, box: Box, constants: list[Any]) -> Rows:
         program, ranks = state.program, tuple(map(len, box.shapes))
+        if ranks in state.on_list:
+            return self.evaluate("operations", mode, box, constants, False)
         if ranks in program.needing_cells:
             program.needing_cells.setdefault(("compiled", ranks), "as in Python")
         run = functools.partial(self._compiled_sweeps, state, mode, box, constants)
@@ -394,6 +424,11 @@ class Engine:
             return None
         key = lengths, *map(signature, given)
         if key not in compiled.confirmed:
+            if program.may_hide_nan() and self._needs_list(
+                state, box, constants, _SEARCHED_FOR_NAN
+            ):
+                state.on_list.add(ranks)
+                return self.evaluate("operations", mode, box, constants, False)
             self._compare_with_python(state, compiled, mode, box, constants, rows)
             # At one point, an arm or a `max` may hide what is in doubt.
             for x in _around(box) if compiled.sources.doubts and not compiled.confirmations else ():

@@ -41,7 +41,7 @@ _PERIODIC = (curves.sin.code, curves.cos.code, curves.tan.code)
 
 
 @dataclass(frozen=True)
-class _Plan:
+class Plan:
     """The nodes that are rewritten, by what they need."""
 
     #: outside its domain it gives a NaN that may be dropped
@@ -68,10 +68,10 @@ def _divides(node: Node) -> bool:
     return is_negative_power or node.code in (*_QUOTIENTS, VARIABLE_POWER)
 
 
-class _Rewriter:
+class Rewriter:
     """Copies a list, and keeps for each node the condition that it is a number."""
 
-    def __init__(self, source: Operations, plan: _Plan) -> None:
+    def __init__(self, source: Operations, plan: Plan) -> None:
         self.source, self.plan = source, plan
         self.builder = ListBuilder(source.variables)
         self.logic = Logic(self.builder)
@@ -92,10 +92,23 @@ class _Rewriter:
         if condition != TRUE:
             self.builder.rule(discontinuous.require.code, [condition], 1.0, guard)
 
+    def _is_lost(self, k: int, node: Node) -> bool:
+        return _holds_nan(node) or k in self.plan.lost
+
+    def _counted_where(self, guard: int, *conditions: int) -> int:
+        return self.logic.all(guard, *conditions)
+
+    def _refuse_sorting(self, numbers: list[int]) -> None:
+        raise UnsupportedCode(
+            "`sorted` may meet a NaN within these bounds, and its order is then arbitrary",
+            "Use np.sort, or keep the values inside their domains.",
+            self.builder.place,
+        )
+
     def _rewritten(self, k: int, node: Node) -> tuple[int, int]:
         logic, plan, operands = self.logic, self.plan, [self.new[j] for j in node.operands]
         numbers = [self.is_number[j] for j in node.operands]
-        if _holds_nan(node) or k in plan.lost:
+        if self._is_lost(k, node):
             return logic.false, logic.false
         if node.code == SELECT:
             is_number = logic.all(numbers[0], logic.chosen(operands[0], *numbers[1:]))
@@ -108,7 +121,7 @@ class _Rewriter:
         off_pole = self._off_pole(node, operands) if k in plan.infinite else TRUE
         guard = TRUE if node.guard == NO_GUARD else self.new[node.guard]
         if node.has_domain:
-            guard = logic.all(guard, *numbers, inside, off_pole)
+            guard = self._counted_where(guard, *numbers, inside, off_pole)
         if k in plan.positive:
             self.builder.rule(curves.log.code, operands, guard=guard)
         if k in plan.signed:
@@ -143,11 +156,7 @@ class _Rewriter:
             is_number = logic.either(is_one, logic.all(inside, *numbers))
             return logic.select(logic.all(*numbers), value, one), is_number
         if node.on_nan is OnNan.UNKNOWN:
-            raise UnsupportedCode(
-                "`sorted` may meet a NaN within these bounds, and its order is then arbitrary",
-                "Use np.sort, or keep the values inside their domains.",
-                self.builder.place,
-            )
+            self._refuse_sorting(numbers)
         value = logic.select(numbers[1], value, operands[0])
         if node.on_nan is OnNan.SKIPS_SECOND:
             return value, numbers[0]
@@ -267,7 +276,7 @@ def _indeterminate(nodes: Sequence[Node], origins: set[int]) -> list[int]:
     return found
 
 
-def _plan(problem: Problem) -> _Plan:
+def _plan(problem: Problem) -> Plan:
     source, box = problem.operations, problem.box
     graph, nodes = source.graph, source.nodes
     bounds = ranges_on(graph, box)
@@ -279,7 +288,7 @@ def _plan(problem: Problem) -> _Plan:
     def may_fail(k: int) -> bool:
         return may_be_undefined(graph, k, bounds) or reaches_zero(k)
 
-    plan = _Plan()
+    plan = Plan()
     quiet = [k for k, node in enumerate(nodes) if problem.drops_nan and node.gives_nan]
     endless = np.flatnonzero(np.isinf(graph.parameter) & (graph.code == CONSTANT)).tolist()
     powers = np.flatnonzero(graph.code == VARIABLE_POWER).tolist()
@@ -327,15 +336,15 @@ def with_true_domains(problem: Problem) -> tuple[Operations, Operations]:
     """
     source, plan = problem.operations, _plan(problem)
     is_marked = any(node.on_nan is not OnNan.SPREADS or _holds_nan(node) for node in source.nodes)
-    if plan == _Plan() and not is_marked:
+    if plan == Plan() and not is_marked:
         return source, source
-    covering = _Rewriter(source, plan).finish()
+    covering = Rewriter(source, plan).finish()
     divisions = {k for k in plan.infinite if _divides(source.nodes[k])}
     asks = any(node.on_nan is OnNan.HOLDS or abs(node.parameter) == HUGE for node in source.nodes)
     if asks or not divisions:
         return covering, covering
     strict = replace(plan, infinite=plan.infinite - divisions, dropped=plan.dropped - divisions)
-    return covering, _Rewriter(source, strict).finish()
+    return covering, Rewriter(source, strict).finish()
 
 
 def never_finite(source: Operations) -> bool:

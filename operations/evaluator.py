@@ -43,8 +43,14 @@ class Evaluator:
     """Each call has a workspace of its own, so threads can share an evaluator."""
 
     def __init__(
-        self, operations: Operations, tight: bool = False, box: Floats | None = None
+        self,
+        operations: Operations,
+        tight: bool = False,
+        box: Floats | None = None,
+        recorded: Operations | None = None,
     ) -> None:
+        #: the list before its hidden NaNs were covered, for those who write out all its domains
+        self.recorded = recorded or operations
         #: the box that the list holds on, unless it holds on all
         self.box = box
         self.operations, self.graph, self.is_tight = operations, operations.graph, tight
@@ -74,7 +80,7 @@ class Evaluator:
     @cached_property
     def _may_drop_nan(self) -> bool:
         """Whether the function may have a value where one of its operations has none."""
-        nodes = self.operations.nodes
+        nodes = self.recorded.nodes
         is_tested = any(n.code == heaviside.code or n.on_nan not in _SPREADING for n in nodes)
         return is_tested and any(node.gives_nan for node in nodes)
 
@@ -216,7 +222,7 @@ class Evaluator:
             from .domains import with_true_domains
 
             reals = np.zeros(len(box), bool)
-            problem = Problem(self.operations, box, targets[1:], reals, (), drops_nan=True)
+            problem = Problem(self.recorded, box, targets[1:], reals, (), drops_nan=True)
             graph = collected(with_true_domains(problem)[0]).graph
         else:
             graph = self._collected.graph
@@ -261,6 +267,15 @@ class Evaluator:
         rows = np.empty((len(self.graph.outputs) * wanted, len(x)))
         run = derivatives.JACOBIAN.on(backend, self.size // 3 + rows.size // 20)
         return self.at_point(run, (self._funnels,), x, rows)[self.graph.outputs], rows
+
+
+def of_function(recorded: Operations, tight: bool, box: Floats | None = None) -> Evaluator:
+    """For the list of a user's function, which treats NaN as Python does."""
+    if not any(node.gives_nan for node in recorded.nodes):
+        return Evaluator(recorded, tight, box)
+    from .hidden_nans import covering_hidden_nans
+
+    return Evaluator(covering_hidden_nans(recorded), tight, box, recorded)
 
 
 def _domain_error(source: Operations, k: int, ranges: Floats) -> DomainError:

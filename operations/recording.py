@@ -12,17 +12,16 @@ from ..runtime import scalars
 from ..runtime.cells.values import Value, number
 from ..runtime.collection import without_collection
 from ..runtime.errors import BackendError, DomainError, Error, Place
-from ..runtime.places import GENERATED, quoted_place
+from ..runtime.places import GENERATED, INSTALLED, quoted_place
 from ..runtime.program import Program, trace
 from ..runtime.rules import discontinuous, pairs
 from ..runtime.rules.planes import EVERYTHING
 from ..runtime.rules.registry import Rule
-from ..runtime.tapes import Floats, OnNan, OverBudget, Shape, Tape
+from ..runtime.tapes import MAX_OPERATIONS, Floats, OnNan, OverBudget, Shape, Tape
 from .graph import NO_GUARD, ListBuilder, Operations
 from .ranges import Ranges
 from .simplifying import with_long_sums
 
-MAX_OPERATIONS = 1_000_000
 Recording = TypeVar("Recording", bound="Recorder")
 
 
@@ -54,13 +53,17 @@ class Recorder(Tape):
         return x.link if type(x) is Value else self.builder.constant(number(x))
 
     def place(self, needed: bool = False) -> Place | None:
+        """The user's own line, or else one in an installed package."""
         frame: Any = sys._getframe(2) if needed or self.every_place else None
+        innermost = None
         while frame:
             file = frame.f_code.co_filename
             if file in GENERATED and (place := self.quoted(file, frame.f_lineno)):
-                return place
+                if place.file not in INSTALLED.get(file, ()):
+                    return place
+                innermost = innermost or place
             frame = frame.f_back
-        return None
+        return innermost
 
     def apply(self, rule: Rule, operands: Sequence[Any], parameter: float) -> Value:
         self.count(1)
@@ -161,6 +164,7 @@ def record(
     box: Floats | None = None,
     eager: bool = False,
     every_place: bool = False,
+    budget: float = math.inf,
 ) -> Recorded:
     """The list of a program at these shapes and constants. `box` has a row for each variable.
 
@@ -171,6 +175,7 @@ def record(
 
     def start() -> tuple[Recorder, list[Value]]:
         recorders[:] = [Recorder(size, every_place, box, eager)]
+        recorders[0].budget = min(budget, recorders[0].budget)
         return _started(recorders[0])
 
     try:

@@ -157,6 +157,10 @@ class Program:
         """Whether it may compare values that depend on variables."""
         return self._names_any(_CONDITIONS)
 
+    def may_hide_nan(self) -> bool:
+        """Whether an operation may give NaN with no DomainError."""
+        return self._names_any(frozenset(["if_", "if_any", "numpy_xlogx"]))
+
     def may_catch(self) -> bool:
         """Whether it may run a `try` on variables."""
         return self._names_any(frozenset(["try_", "call"]))

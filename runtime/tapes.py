@@ -15,6 +15,7 @@ from .cells.values import Value, number
 from .errors import NeedsCells, Place
 from .markers import portable_inline
 from .rules.arithmetic import plus
+from .rules.discontinuous import heaviside
 from .rules.floats import EPS, HUGE
 from .rules.planes import IDENTITY, ZERO, Block, Relaxation, chain, constant
 from .rules.registry import Rule
@@ -23,6 +24,8 @@ Floats = NDArray[np.float64]
 Shape = tuple[int, ...]
 
 ALWAYS, SOMETIMES, NEVER = 0, 1, 2
+#: of an operation list
+MAX_OPERATIONS = 1_000_000
 
 
 class OnNan(enum.IntEnum):
@@ -42,6 +45,9 @@ class OnNan(enum.IntEnum):
     UNKNOWN = enum.auto()
     #: as x * np.log(x), which gives NaN where xlogx gives 0
     ALSO_AT_ZERO = enum.auto()
+
+
+_SKIPPING = (OnNan.SKIPS_SECOND, OnNan.SKIPS_EITHER, OnNan.SORTS_LAST, OnNan.UNKNOWN)
 
 
 class Form(enum.Enum):
@@ -132,6 +138,8 @@ class Tape:
         #: The identities of the variables, and of the values that are NaN in some arm.
         self.inputs: Container[int] = ()
         self.nans: set[int] = set()
+        #: Whether a value may be NaN with no error, and whether a later step may have dropped it.
+        self.hides_nan = self.drops_nan = False
         #: The magnitudes at the end of the floats that some arm gives: infinity, or the largest.
         self.extremes: set[float] = set()
         #: The relative rounding error of the shortest float that the function computes in.
@@ -173,7 +181,11 @@ class Tape:
         return relaxation_of(x)[:2]
 
     def may_leave_domain(self, x: Value) -> bool:
-        """Whether x can be NaN. In a sweep it cannot: to leave a domain is an error there."""
+        """Whether x can be NaN. In a sweep it cannot: to leave a domain is an error there.
+
+        The exception is a hidden NaN, for which the sweep gives way to an operation list.
+        """
+        self.drops_nan |= self.hides_nan
         return False
 
     def count(self, operations: int) -> None:
@@ -183,8 +195,13 @@ class Tape:
 
     def apply(self, rule: Rule, operands: Sequence[Any], parameter: float) -> Value:
         arguments = [relaxation_of(x) for x in operands]
-        if rule.inside and not rule.inside(*arguments, parameter) and not any(self.arms):
-            raise rule.domain_error([(x[0], x[1]) for x in arguments], None)
+        if self.hides_nan and (rule is heaviside or self.on_nan in _SKIPPING):
+            self.drops_nan = True
+        if rule.inside and not rule.inside(*arguments, parameter):
+            if not any(self.arms):
+                raise rule.domain_error([(x[0], x[1]) for x in arguments], None)
+            self.hides_nan |= self.on_nan is not OnNan.RAISES and NEVER not in self.arms
+        self.hides_nan |= self.on_nan is OnNan.ALSO_AT_ZERO
         if self.real:
             y, *slopes = rule.jet(*[x[2] for x in arguments], parameter)
             # A slope of 0 cuts the path, or an infinite one further on would make it NaN.

@@ -320,3 +320,37 @@ def own_assignment(x):
     tank = Clamped(x[0])
     tank.level -= x[1]
     return tank.level
+
+
+class _Disc:
+    def __init__(self, radius):
+        self.radius = radius
+
+    def __setattr__(self, name, value):
+        super().__setattr__(name, min(value, 1.5))
+
+    @property
+    def area(self):
+        return 3 * self.radius**2
+
+
+class _Ring(_Disc):
+    @property
+    def area(self):
+        return super().area - self.radius
+
+
+class _Doubled:
+    def __init__(self, inner):
+        self.inner = inner
+
+    def __getattr__(self, name):
+        return 2 * getattr(self.inner, name)
+
+
+def inherited_property_and_assignment(x):
+    return _Ring(x[0]).area * x[1]
+
+
+def forwarded_attribute(x):
+    return _Doubled(_Ring(x[0] + x[1])).area

@@ -60,10 +60,10 @@ CALLS = {
     "scipy.special.ndtr": "special.ndtr(x)",
     "pdf": "norm.pdf(x, x[0], 2 + x[1]) + frozen.pdf(x[2])",
     "logpdf": "stats.norm.logpdf([1, 2], loc=x[0], scale=2 + x[1]).sum()",
-    "cdf": "frozen.cdf(x)",
+    "cdf": "frozen.cdf(x) + norm(x[0], scale=2 + x[1]).cdf(1)",
     "sf": "norm.sf(x[0])",
     "block": "np.block([[np.reshape(x, (1, 3)) ** 2], [A]])",
-    "vectorize": "halved(x, 0.25)",
+    "vectorize": "halved(x, 0.25) + halved(b=x, a=x[0])",
 }
 
 
@@ -108,6 +108,9 @@ MODELS = [
     compose.TransformedTargetRegressor(
         kernel_ridge.KernelRidge(), transformer=scalers.StandardScaler()
     ),
+    compose.TransformedTargetRegressor(
+        linear_model.RANSACRegressor(random_state=0), func=np.log, inverse_func=np.exp
+    ),
     tree.DecisionTreeRegressor(),
     ensemble.RandomForestRegressor(4, max_depth=3),
     ensemble.GradientBoostingRegressor(n_estimators=5),
@@ -130,6 +133,27 @@ def fitted(model, y):
 def test_prediction(model):
     fitted(model, Y if model in SEVERAL else Y[:, 0])
     assert_as_original(lambda x: model.predict([x, x / 2]), [-1.0, -1.0], [1.0, 1.0])
+
+
+def test_a_scaler_that_makes_no_copy_changes_its_rows():
+    model = make_pipeline(scalers.StandardScaler(copy=False), linear_model.Ridge())
+    model.fit(X.copy(), Y[:, 0])
+
+    def function(x):
+        rows = np.array([x])
+        return model.predict(rows) + rows[0] + model.predict([x]) * x
+
+    assert_as_original(function, [-1.0, -1.0], [1.0, 1.0])
+
+
+def test_einsum_gives_views_where_numpy_does():
+    def function(x):
+        matrix = np.outer(x, x)
+        transposed, total = np.einsum("ij->ji", matrix), np.einsum("ij->i", matrix)
+        np.einsum("ii->i", matrix)[:] = 1.0
+        return transposed @ total
+
+    assert_as_original(function, [-1.0, -1.0], [1.0, 2.0])
 
 
 @pytest.mark.parametrize("kernel, y", [(KERNEL, Y[:, 0]), (OTHER, Y), (KERNEL, Y[:, :1])])
@@ -170,6 +194,7 @@ def test_the_optimum_of_a_surrogate_is_proved_and_follows_a_refit():
     "call, words",
     [
         ("norm.ppf(x)", "`ppf`"),
+        ("norm(x[0]).mean()", "`mean`"),
         ("cdist([x], A, 'cosine')", "metric='cosine'"),
         ("np.linspace(0, x[0], 3, retstep=True)", "`linspace`.*'retstep'"),
         ("nearest.predict([x[:2]])", "`KNeighborsRegressor.predict`"),

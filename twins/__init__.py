@@ -16,6 +16,7 @@ import numpy as np
 
 from ..runtime.libraries import home_of
 from . import functions, interpolants, special
+from .functions import NORMAL
 
 Twin = Callable[..., Any]
 #: by the original's public name
@@ -44,10 +45,6 @@ FUNCTIONS: dict[str, Twin] = {
         for name in ("gammaln", "i0", "i1", "k0", "k1", "lambertw")
     },
 }
-#: the methods of `scipy.stats.norm`
-NORMAL: dict[str, Twin] = {
-    name: getattr(functions, f"normal_{name}") for name in ("pdf", "logpdf", "cdf", "sf")
-}
 _SPELLINGS = {(name.partition(".")[0], name.rpartition(".")[2]): name for name in FUNCTIONS}
 _SPELLINGS["numpy", "atan2"] = "numpy.arctan2"
 
@@ -55,7 +52,7 @@ _SPELLINGS["numpy", "atan2"] = "numpy.arctan2"
 def may_have_twin(dotted: str) -> bool:
     """A library has several paths to a function, so only the object itself can tell."""
     words = dotted.split(".")
-    return (words[0], words[-1]) in _SPELLINGS or dotted.startswith("scipy.stats.norm.")
+    return (words[0], words[-1]) in _SPELLINGS or f"{dotted}.".startswith("scipy.stats.norm.")
 
 
 def is_never_transformed(thing: Any) -> bool:
@@ -82,6 +79,8 @@ def twin_of(function: Any) -> Twin | None:
         return functools.partial(functions.vectorized_floats, function.pyfunc) if is_real else None
     if home_of(type(function)).startswith("scipy.interpolate."):
         return interpolants.twin_of_object(function)
+    if function is getattr(sys.modules.get("scipy.stats"), "norm", None):
+        return functions.frozen_normal
     name = getattr(function, "__name__", "")
     if isinstance(function, types.MethodType):
         owner, inner = function.__self__, function.__func__

@@ -22,6 +22,14 @@ Function = Callable[..., Any]
 Reader = Callable[[Any], Function]
 #: by a class's name and its method's
 _READERS: dict[tuple[str, str], Reader] = {}
+_SCALERS = "StandardScaler RobustScaler MinMaxScaler MaxAbsScaler"
+_TREES = "DecisionTreeRegressor ExtraTreeRegressor RandomForestRegressor ExtraTreesRegressor"
+#: What these do with NaN. All others raise.
+_IMPUTING = f"{_TREES} HistGradientBoostingRegressor".split()
+_PASSING = (
+    f"{_SCALERS} Pipeline GridSearchCV RandomizedSearchCV MultiOutputRegressor RANSACRegressor "
+    "TransformedTargetRegressor FunctionTransformer"
+).split()
 _ADVICE = "The manual's page on surrogates lists the models and options that are supported."
 
 
@@ -60,9 +68,10 @@ def _twin(owner: Any, method: str) -> Function:
 
 
 def twin_of_method(owner: Any, method: str) -> Function:
-    twin = _twin(owner, method)
+    twin, name = _twin(owner, method), _name_of(owner)
     features = getattr(owner, "n_features_in_", None)
-    return twin if features is None else partial(plain.on_rows, features, twin)
+    on_nan = "imputes" if name in _IMPUTING else "passes" if name in _PASSING else "raises"
+    return twin if features is None else partial(plain.on_rows, features, on_nan, twin)
 
 
 def _in_turn(*steps: Function) -> Function:
@@ -199,7 +208,7 @@ def _forest(members: list[trees.Tree], weight: float, shift: Any = 0.0) -> Funct
     )
 
 
-@_reads("DecisionTreeRegressor ExtraTreeRegressor RandomForestRegressor ExtraTreesRegressor")
+@_reads(_TREES)
 def _averaged_trees(model: Any) -> Function:
     members = list(map(trees.of_estimator, getattr(model, "estimators_", [model])))
     return _forest(members, 1.0 / len(members))
@@ -223,8 +232,6 @@ def _histogram_trees(model: Any) -> Function:
 
 # Preprocessing and composition
 
-_SCALERS = "StandardScaler RobustScaler MinMaxScaler MaxAbsScaler"
-
 
 def _scaling(scaler: Any) -> tuple[Any, Any, Any]:
     """(centre, factor, shift), which give (x - centre) * factor + shift."""
@@ -238,15 +245,30 @@ def _scaling(scaler: Any) -> tuple[Any, Any, Any]:
 
 @_reads(_SCALERS, "transform")
 def _scaler(scaler: Any) -> Function:
-    scaled = partial(plain.rescaled, *_scaling(scaler))
+    scaled: Function = partial(plain.rescaled, *_scaling(scaler))
     ends = getattr(scaler, "feature_range", (-1.0, 1.0))
-    return _in_turn(scaled, partial(plain.clipped, *ends)) if getattr(scaler, "clip", 0) else scaled
+    if getattr(scaler, "clip", False):
+        scaled = _in_turn(scaled, partial(plain.clipped, *ends))
+    return scaled if scaler.copy else partial(plain.in_place, scaled)
 
 
 @_reads(_SCALERS, "inverse_transform")
 def _unscaler(scaler: Any) -> Function:
     centre, factor, shift = _scaling(scaler)
-    return partial(plain.rescaled, shift, 1.0 / factor, centre)
+    restored = partial(plain.rescaled, shift, 1.0 / factor, centre)
+    return restored if scaler.copy else partial(plain.in_place, restored)
+
+
+def _given_function(function: str, keywords: str, step: Any) -> Function:
+    if (own := getattr(step, function)) is None:
+        return _activation("identity")
+    return partial(plain.applied, own, getattr(step, keywords) or {})
+
+
+_reads("FunctionTransformer", "transform")(partial(_given_function, "func", "kw_args"))
+_reads("FunctionTransformer", "inverse_transform")(
+    partial(_given_function, "inverse_func", "inv_kw_args")
+)
 
 
 @_reads("PolynomialFeatures", "transform")
@@ -271,17 +293,24 @@ def _best_of_a_search(search: Any) -> Function:
     return twin_of_method(search.best_estimator_, "predict")
 
 
+@_reads("RANSACRegressor")
+def _fitted_to_inliers(model: Any) -> Function:
+    return twin_of_method(model.estimator_, "predict")
+
+
 @_reads("MultiOutputRegressor")
 def _one_for_each_output(model: Any) -> Function:
-    return partial(plain.side_by_side, [_twin(own, "predict") for own in model.estimators_])
+    return partial(
+        plain.side_by_side, [twin_of_method(own, "predict") for own in model.estimators_]
+    )
 
 
 @_reads("TransformedTargetRegressor")
 def _with_scaled_target(model: Any) -> Function:
     outputs = model.transformer_.n_features_in_
     restored = _in_turn(
-        _twin(model.regressor_, "predict"),
+        twin_of_method(model.regressor_, "predict"),
         partial(plain.reshaped, (-1, outputs)),
-        _twin(model.transformer_, "inverse_transform"),
+        twin_of_method(model.transformer_, "inverse_transform"),
     )
     return _flattened(restored, outputs if model._training_dim == 1 else 0)

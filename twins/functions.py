@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+import types
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,8 +22,8 @@ class AsWritten:
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self._function(*arguments)
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self._function(*arguments, **keywords)
 
 
 def require(option: str, given: object, *known: object) -> None:
@@ -43,19 +44,25 @@ def _angle(y: Any, x: Any) -> Any:
     return np.pi if x < 0 else 0.0
 
 
-def _results(function: Callable[..., Any], arguments: Any) -> tuple[list[Any], Any]:
-    arrays = np.broadcast_arrays(*arguments)
+def _results(
+    function: Callable[..., Any], arguments: Any, keywords: dict[str, Any]
+) -> tuple[list[Any], Any]:
+    arrays, count = np.broadcast_arrays(*arguments, *keywords.values()), len(arguments)
     rows = [np.ravel(array) for array in arrays]
-    return [function(*items) for items in zip(*rows)], np.shape(arrays[0])
+    results = [
+        function(*items[:count], **dict(zip(keywords.keys(), items[count:])))
+        for items in zip(*rows)
+    ]
+    return results, np.shape(arrays[0])
 
 
-def vectorized(function: Callable[..., Any], *arguments: Any) -> Any:
-    results, shape = _results(function, arguments)
+def vectorized(function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
+    results, shape = _results(function, arguments, keywords)
     return np.reshape(np.array(results), shape)[()]
 
 
-def vectorized_floats(function: Callable[..., Any], *arguments: Any) -> Any:
-    return 1.0 * vectorized(function, *arguments)
+def vectorized_floats(function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
+    return 1.0 * vectorized(function, *arguments, **keywords)
 
 
 @AsWritten
@@ -66,8 +73,8 @@ def _require_room(first: Any, later: Sequence[Any], what: str, advice: str) -> N
         raise UnsupportedCode(f"{what} may be whole, and NumPy then cuts the results", advice)
 
 
-def typed_by_first(function: Callable[..., Any], *arguments: Any) -> Any:
-    results, shape = _results(function, arguments)
+def typed_by_first(function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
+    results, shape = _results(function, arguments, keywords)
     _require_room(results[0], results[1:], "the first result", "Give np.vectorize otypes=[float].")
     return np.reshape(np.array(results), shape)[()]
 
@@ -99,6 +106,8 @@ def _is_close(a: Any, b: Any, rtol: float, atol: float) -> Any:
 
 
 def math_isclose(a: Any, b: Any, *, rel_tol: float = 1e-9, abs_tol: float = 0.0) -> Any:
+    if rel_tol < 0 or abs_tol < 0:
+        raise ValueError("a tolerance is negative")
     if _has_infinity(a, b):
         return a == b
     return abs(a - b) <= max(rel_tol * max(abs(a), abs(b)), abs_tol)
@@ -180,8 +189,22 @@ def _gathers(subscripts: str, shapes: list[tuple[int, ...]]) -> tuple[list[Any],
     return gathers, shape
 
 
+def _sums_nothing(subscripts: str, shape: tuple[int, ...]) -> bool:
+    """NumPy then gives a view."""
+    zeros = np.zeros(shape)
+    return np.shares_memory(np.einsum(subscripts, zeros), zeros)
+
+
+@AsWritten
+def _einsum_view(subscripts: str, array: Any) -> Any:
+    view = np.einsum(subscripts, np.asarray(array))
+    return np.lib.stride_tricks.as_strided(array, view.shape, view.strides, subok=True)
+
+
 def einsum(subscripts: str, *operands: Any, optimize: Any = False) -> Any:
     gathers = _gathers(subscripts, [np.shape(operand) for operand in operands])[0]
+    if len(operands) == 1 and _sums_nothing(subscripts, np.shape(operands[0])):
+        return _einsum_view(str(subscripts), np.asarray(operands[0]))
     product = np.ravel(operands[0])[gathers[0]]
     for k in range(1, len(operands)):
         product = product * np.ravel(operands[k])[gathers[k]]
@@ -211,8 +234,8 @@ def ndtr(x: Any) -> Any:
 
 
 def _standardised(x: Any, loc: Any, scale: Any) -> Any:
-    assert np.all(np.asarray(scale) > 0)  # SciPy gives NaN.
-    return (np.asarray(x) - np.asarray(loc)) / np.asarray(scale)
+    # The logarithm gives NaN where SciPy does.
+    return (np.asarray(x) - np.asarray(loc)) / np.asarray(scale) + 0.0 * np.log(scale)
 
 
 def normal_logpdf(x: Any, loc: Any = 0.0, scale: Any = 1.0) -> Any:
@@ -230,3 +253,22 @@ def normal_cdf(x: Any, loc: Any = 0.0, scale: Any = 1.0) -> Any:
 
 def normal_sf(x: Any, loc: Any = 0.0, scale: Any = 1.0) -> Any:
     return ndtr(-_standardised(x, loc, scale))
+
+
+#: the methods of `scipy.stats.norm`
+NORMAL = {"pdf": normal_pdf, "logpdf": normal_logpdf, "cdf": normal_cdf, "sf": normal_sf}
+
+
+@AsWritten
+def _refuse_method(name: str, *arguments: Any, **keywords: Any) -> None:
+    advice = f"Its methods on variables are {', '.join(NORMAL)}."
+    raise UnsupportedCode(f"`{name}` of a normal distribution has no rule", advice)
+
+
+@AsWritten
+def frozen_normal(loc: Any = 0.0, scale: Any = 1.0) -> Any:
+    from scipy.stats import norm
+
+    others = {name: functools.partial(_refuse_method, name) for name in dir(norm) if name[0] != "_"}
+    own = {name: functools.partial(twin, loc=loc, scale=scale) for name, twin in NORMAL.items()}
+    return types.SimpleNamespace(**others | own)

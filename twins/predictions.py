@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .functions import cdist
+from ..runtime.errors import UnsupportedCode
+from .functions import AsWritten, cdist
 
 Function = Callable[..., Any]
 
@@ -18,10 +19,34 @@ def _check_shape(shape: tuple[int, ...], features: int) -> None:
         raise ValueError(f"the model takes rows of {features} features, not an array of {shape}")
 
 
-def on_rows(features: int, function: Function, X: Any, *more: Any, **options: Any) -> Any:
-    rows = np.array(X)
+def on_rows(
+    features: int, on_nan: str, function: Function, X: Any, *more: Any, **options: Any
+) -> Any:
+    """`on_nan` says whether the model "raises" at NaN, "imputes" it or "passes" it on."""
+    rows = np.asarray(X)
     _check_shape(np.shape(rows), features)
+    if on_nan != "passes" and np.any(np.isnan(rows)):
+        if on_nan == "raises":
+            raise ValueError("a feature is NaN")
+        _refuse_missing()
     return function(rows, *more, **options)
+
+
+@AsWritten
+def _refuse_missing() -> None:
+    raise UnsupportedCode(
+        "a tree may be given NaN, which it takes for a missing value",
+        "Keep its features inside their domains.",
+    )
+
+
+def in_place(function: Function, X: Any) -> Any:
+    X[...] = function(X)
+    return X
+
+
+def applied(function: Function, keywords: dict[str, Any], X: Any) -> Any:
+    return function(X, **keywords)
 
 
 def in_turn(steps: Sequence[Function], X: Any, **options: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The comparisons that Python makes for lists and for dataclasses."""
+"""What Python itself does with lists, dataclasses and attributes."""
 
 from __future__ import annotations
 
@@ -18,6 +18,13 @@ def compared(pairs: Sequence[tuple[Any, Any]], relation: str) -> Any:
                 return x <= y
             return x > y if relation == "gt" else x >= y
     return relation in ("eq", "le", "ge")
+
+
+def attribute_or_default(owner: Any, name: str, default: Any) -> Any:
+    try:
+        return getattr(owner, name)
+    except AttributeError:
+        return default
 
 
 def has_equal(items: Sequence[Any], x: Any) -> Any:

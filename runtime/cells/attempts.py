@@ -19,7 +19,9 @@ from ..errors import Error, NeedsCells, UnsupportedCode
 from ..rules import arithmetic, curves, discontinuous, pairs
 from ..rules.floats import HUGE
 from ..rules.registry import Rule
-from ..tapes import Arm, OnNan, OverBudget, Tape, relaxation_of
+from ..tapes import Arm, OnNan, OverBudget, Tape, current, relaxation_of
+from . import conversions
+from .typed import STEPS
 from .typed.results import BOOL
 from .values import NoValue, Value
 
@@ -262,6 +264,14 @@ def _refuse_infinity(tape: Tape, x: Any) -> None:
         raise UnsupportedCode(
             "this function may be given infinity, inside a `try`", "Test for that with `if`."
         )
+
+
+def as_int(x: Any) -> Any:
+    """`int`, `round` and `math.floor` raise at NaN."""
+    tape = current()
+    if type(x) is Value and _handler_of(tape, ValueError) and tape.may_leave_domain(x):
+        raises(tape, ValueError, STEPS["isnan"](tape, x))
+    return conversions.as_int(x)
 
 
 def _note_failures(tape: Tape, rule: Rule, operands: Sequence[Any], parameter: float) -> None:

@@ -14,7 +14,7 @@ from ..errors import UnsupportedCode
 from ..libraries import home_of
 from .columns import Column, refuse_labels
 from .conversions import asarray
-from .values import Value, ValueArray, converted, holds_values, number
+from .values import PythonNumbers, Value, ValueArray, converted, holds_values, number
 
 _PLAIN = frozenset([Value, float, int, bool, np.float64, np.ndarray, ValueArray, Column])
 _OPERATORS = "add sub mul truediv floordiv mod pow matmul and or xor".split()
@@ -106,6 +106,8 @@ def items(iterable: Any) -> Any:
     if isinstance(iterable, np.ndarray):
         return operand(iterable)
     listed = list(iterable)
+    if all(type(item) in (float, int, bool) for item in listed):
+        return PythonNumbers(listed)
     for item in listed:
         if (
             type(item) is not Value

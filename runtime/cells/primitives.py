@@ -13,7 +13,7 @@ from .. import scalars
 from ..errors import UnsupportedCode
 from ..tapes import Tape
 from .conversions import asarray, widen
-from .values import Value, holds_values
+from .values import PythonNumbers, Value, holds_values
 
 Step = Callable[..., Any]
 _SEQUENCES = (list, tuple)
@@ -103,6 +103,8 @@ def _fold(scalar: scalars.Scalar, empty: float | None, plain: Any, keep: bool = 
     """The step that joins the elements along an axis, from left to right."""
 
     def step(tape: Tape, x: Any, axis: Any) -> Any:
+        if type(x) is PythonNumbers and not keep:
+            return np.asarray(plain(x or np.zeros(0, int), axis=axis)).item()
         if isinstance(x, (np.ndarray, *_SEQUENCES)) and not holds_values(x):
             return widen(plain(x, axis=axis))
 

@@ -34,6 +34,10 @@ FLOATS = DOUBLE | PYTHON_FLOAT
 _UNNUMBERED = itertools.count(-1, -1)
 
 
+class PythonNumbers(list[Any]):
+    """Constants that a built-in goes through. Its result is Python's too, and raises in `/`."""
+
+
 class InArray(frozenset[type]):
     """The types of a number that the user's function has as an array of rank 0."""
 

@@ -194,9 +194,11 @@ def _on_lanes(
     given = [_lanes_of(x, shape) for x in operands]
     mode = tape.real, bool(tape.arms)
     value, blocks, failure = on_lanes(kernel_of(scalar), mode, *(given * 3)[:3])
-    if np.any(failure[0]) and not any(tape.arms):
-        failures = _stacked(failure, shape).reshape(-1, 5)
-        raise failure_error(failures[np.flatnonzero(failures[:, 0])[0]].tolist())
+    if np.any(failure[0]):
+        if not any(tape.arms):
+            failures = _stacked(failure, shape).reshape(-1, 5)
+            raise failure_error(failures[np.flatnonzero(failures[:, 0])[0]].tolist())
+        tape.hides_nan = True
     data = with_identities(_stacked(value, shape), tape)
     if not np.all(value[4]) and not np.isfinite(data[data[..., 4] == 0.0]).all():
         raise NeedsCells

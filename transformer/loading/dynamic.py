@@ -20,6 +20,7 @@ from ...runtime.cells.columns import Column
 from ...runtime.cells.conversions import ask, cast, constant, example, widen
 from ...runtime.cells.holders import AllAttributes
 from ...runtime.cells.operands import operand
+from ...runtime.cells.overloads import own_method
 from ...runtime.cells.typed.declaring import run
 from ...runtime.cells.values import (
     FLOATS,
@@ -35,13 +36,14 @@ from ...runtime.libraries import home_of, inner_function, is_installed, is_libra
 from ...runtime.registers.derivatives import ZERO
 from ...runtime.solves import Helper, step_of
 from ...runtime.tapes import NEVER, AdjointTape, Form, Tape
-from ...twins import is_never_transformed, may_have_twin, twin_of
+from ...twins import is_never_transformed, may_have_twin, records, twin_of
 from ...twins.functions import AsWritten
 from ...twins.tables import Interpolant
 from .modules import LiveModule
 
 _PLAIN = (Value, float, int, bool, str, types.NoneType, list, tuple, dict)
 _CONTAINERS = (collections.deque, collections.OrderedDict, collections.defaultdict)
+_MISSING = object()
 _MODULES: dict[Any, Any] = {}
 _KEPT_MODULES = 256
 
@@ -69,9 +71,27 @@ def unchanged_in_arms(tape: Tape, what: str, *owners: Any) -> Iterator[None]:
         )
 
 
+def _declared(owner: Any, name: str) -> Any:
+    """What the object or its classes hold under this name, with none of their code run."""
+    if type(owner) is not super:
+        return inspect.getattr_static(owner, name, _MISSING)
+    proxy: Any = owner
+    order = proxy.__self_class__.__mro__
+    later = order[order.index(proxy.__thisclass__) + 1 :]
+    return next((vars(kind)[name] for kind in later if name in vars(kind)), _MISSING)
+
+
 def attribute(tape: Tape, owner: Any, name: str, *default: Any) -> Any:
     """`getattr`, where a property may compute on variables."""
-    found, what = inspect.getattr_static(owner, name, None), f"the property `{printable(name)}`"
+    found, what = _declared(owner, name), f"the property `{printable(name)}`"
+    fallback = own_method(owner, "getattr") if found is _MISSING else None
+    if default and (fallback or isinstance(found, property)) and not is_library(type(owner)):
+        return call(tape, records.attribute_or_default, owner, name, *default)
+    if type(owner) is super and isinstance(found, property):
+        owner = owner.__self__  # type: ignore[attr-defined]
+    if fallback:
+        with unchanged_in_arms(tape, "`__getattr__`", owner):
+            return call(tape, fallback, owner, name)
     if isinstance(found, property) and not (isinstance(owner, type) or is_library(type(owner))):
         with unchanged_in_arms(tape, what, owner):
             return call(tape, found.fget, owner)
@@ -187,8 +207,8 @@ def _only_moves(function: Any) -> bool:
     """Whether it is one of the standard library's means to take records apart, or copy them."""
     if type(function) in (operator.itemgetter, AsWritten, Helper):
         return True
-    if function is object.__init__ or function is object.__setattr__:
-        return True
+    if getattr(function, "__objclass__", None) is object:  # also as `super()` binds them
+        return function.__name__ in ("__init__", "__setattr__")
     names = ("_asdict", "_replace", "_make", "asdict", "astuple")
     is_plain = isinstance(function, types.FunctionType) and function.__name__ in names
     return is_plain and home_of(function) in ("collections", "dataclasses")

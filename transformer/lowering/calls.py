@@ -22,6 +22,7 @@ from .unknown import call_at_run_time, expose, on_constants
 
 _ADDING = ("append", "extend", "insert", "fill", "update", "setdefault")
 _REARRANGING = ("pop", "reverse", "clear", "popitem")
+_OF_ANY_OBJECT = ("__init__", "__setattr__")
 _COPYING = ("copy", "flatten", "tolist", "item", "repeat")
 
 
@@ -117,7 +118,7 @@ def _method(
         return library.apply(
             b, node, f"numpy.{method}", [owner, *arguments], [callee, *node.children[1:]]
         )
-    if (hasattr(np.ndarray, method) or hasattr(list, method)) and method != "__init__":
+    if (hasattr(np.ndarray, method) or hasattr(list, method)) and method not in _OF_ANY_OBJECT:
         if level < ACTIVE and not most:
             checked = b.constant(callee, owner, "", "")
             function = as_written(callee, [checked], Fact(sites=owner.fact.sites))

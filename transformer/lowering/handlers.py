@@ -325,7 +325,10 @@ def _average(a: Arguments) -> Operand:
     weights = a.b.named(_as_array(a, a["weights"]))
     weighted = a.step("mul", a["a"], weights)
     sums = [a.step("sum", x, Operand.literal("None")) for x in (weighted, weights)]
-    return a.step("div", *sums)
+    if not a.b.analysis.catches:
+        return a.step("div", *sums)
+    # It raises where the weights add up to 0, as Python's floats do.
+    return a.b.through("as_double", a.step("div", *(a.b.through("scalar", x) for x in sums)))
 
 
 def _builtin_total(operation: str, operator: str) -> Handler:

@@ -36,6 +36,19 @@ def may_raise(b: Builder, call: Node) -> bool:
     return effects is not None and effects.raises
 
 
+def may_reach_a_handler(b: Builder, node: Node) -> bool:
+    """Whether it is arithmetic on variables that may raise, in a model with a `try`."""
+    if node.kind not in ("call", "chain") or not (b.analysis.catches and b.may_be_in_arm):
+        return False
+    if node.kind == "chain":
+        may_fail = not {"/", "**"}.isdisjoint(node.operators)
+    else:
+        found = b.callee(node)
+        is_maths = isinstance(found, Library) and found.dotted.startswith("math.")
+        may_fail = is_maths or isinstance(found, Definition)
+    return may_fail and not b.is_constant(node)
+
+
 def is_inert_itself(b: Builder, node: Node) -> bool:
     """The same, leaving aside what its children do, and that a user's function may raise."""
     if node.kind in ("clause_for", "starred"):

@@ -149,11 +149,15 @@ def only_reports(b: Builder, call: Node, only_asks: bool = False) -> bool:
 
 @recursive
 def _keep_effects(b: Builder, node: Node) -> None:
-    """Lower just those parts of an expression that change something."""
-    if inertness.may_run_a_getter(b, node):
+    """Lower just those parts of an expression that change something, or may raise in a `try`."""
+
+    def counts(part: Node) -> bool:
+        return inertness.may_run_a_getter(b, part) or inertness.may_reach_a_handler(b, part)
+
+    if counts(node):
         _evaluate(b, node)
         return
-    if b.is_inert(node) and not any(inertness.may_run_a_getter(b, part) for part in node.walk()):
+    if b.is_inert(node) and not any(map(counts, node.walk())):
         return
     found = b.callee(node) if node.kind == "call" else None
     # A library's function that is not known to change anything is taken to format its arguments.
