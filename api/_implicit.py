@@ -181,7 +181,7 @@ def argmin(
     the best of several descents. Relaxations cover every point that meets the optimality
     conditions. Raises DomainError if it finds no feasible point.
     """
-    from .operations.implicit.points import best_point
+    from .operations.implicit.descents import best_point
 
     require_function(objective, "the objective")
     shape, (low, high) = common_shape(lower, upper), checked_bounds(lower, upper)

@@ -29,6 +29,7 @@ from .runtime.cells.values import (
 from .runtime.errors import DomainError, UnsupportedCode
 from .runtime.tapes import Shape, Tape
 from .transformer.loading.dynamic import call
+from .twins.functions import first_result
 
 #: A system of n unknowns has n nodes, each with an edge from every entry that varies.
 MOST_UNKNOWNS = 100
@@ -149,13 +150,15 @@ def root_scalar(
     options: Any = None,
 ) -> Any:
     name = (method or "brentq").lower()
-    if bracket is None or name not in _BRACKETING or fprime is True:
+    if bracket is None or name not in _BRACKETING:
         raise UnsupportedCode(
             "`root_scalar` starts from a guess here, so nothing says which root is meant",
             "Give it `bracket=(lower, upper)`, or write subtangent.root(f, lower, upper, args).",
         )
     given = {"xtol": xtol, "rtol": rtol, "maxiter": maxiter, **(options or {})}
     own = {key: value for key, value in given.items() if value is not None and key != "k"}
+    if fprime is True or fprime2 is True:
+        f = functools.partial(first_result, f)
     return _report(_on_bracket(name, tape, f, bracket[0], bracket[1], args, disp=False, **own))
 
 

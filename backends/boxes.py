@@ -163,9 +163,9 @@ class Layout:
         k = int(np.argmin(fine))
         at, low, high = float(point[k]), float(lower[k]), float(upper[k])
         if math.isnan(low) or math.isnan(high) or math.isnan(at):
-            role = (
-                "lower bound" if math.isnan(low) else "upper bound" if math.isnan(high) else "point"
-            )
+            role = "lower bound" if math.isnan(low) else "upper bound"
+            is_bound = (math.isnan(low) or math.isnan(high)) and lower is not point
+            role = role if is_bound else "point"
             fault = f"the {role} is NaN"
         elif low > high:
             fault = f"the lower bound {low} is above the upper bound {high}"

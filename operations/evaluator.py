@@ -70,8 +70,10 @@ class Evaluator:
     @cached_property
     def differentiator(self) -> Differentiator:
         from .differentiator import Differentiator
+        from .smoothing import smoothed
 
-        return Differentiator(self)
+        smooth = smoothed(self.operations)
+        return Differentiator(self if smooth is self.operations else Evaluator(smooth))
 
     @cached_property
     def _collected(self) -> Operations:

@@ -98,6 +98,18 @@ def _lmtd(a: Series, b: Series) -> Series:
     return b / _polynomial((-1.0) ** k / (k + 1), u)
 
 
+def _starts_below_zero(x: Series) -> bool:
+    """For small t > 0."""
+    return bool(next(filter(None, x.terms), 0.0) < 0.0)
+
+
+def _hypot(a: Series, b: Series) -> Series:
+    """A power of t that divides both is taken out, since the root has no series at 0."""
+    zeros = int(np.argmax((a.terms != 0.0) | (b.terms != 0.0)))
+    a, b = Series(a.terms[zeros:]), Series(b.terms[zeros:])
+    return Series(np.append(np.zeros(zeros), _curve(curves.sqrt, a * a + b * b).terms))
+
+
 def _logaddexp(a: Series, b: Series) -> Series:
     a, b = (a, b) if a.terms[0] >= b.terms[0] else (b, a)
     return a + _curve(curves.log1p, _curve(curves.exp, b - a))
@@ -126,13 +138,18 @@ _FORMULAS: dict[str, Callable[..., Series | None]] = {
     "square": lambda x, p: x * x,
     "power": _power,
     pairs.variable_power.name: lambda a, b, p: _curve(curves.exp, b * _curve(curves.log, a)),
-    "hypot": lambda a, b, p: _curve(curves.sqrt, a * a + b * b),
+    "hypot": lambda a, b, p: _hypot(a, b),
+    "absolute": lambda x, p: -x if _starts_below_zero(x) else x,
+    "relu": lambda x, p: x.constant(0.0) if _starts_below_zero(x) else x,
+    "max": lambda a, b, p: b if _starts_below_zero(a - b) else a,
+    "min": lambda a, b, p: a if _starts_below_zero(a - b) else b,
+    "meet": lambda a, b, p: a if np.isfinite(a.terms).all() else b,
     "lmtd": lambda a, b, p: _lmtd(a, b),
     "logaddexp": lambda a, b, p: _logaddexp(a, b),
     "interpolant": _interpolant,
 }
 #: These are linear between their kinks, as steps are.
-_STRAIGHT = {*"absolute relu max min meet within solved divide_by".split(), require.name}
+_STRAIGHT = {*"within solved divide_by".split(), require.name}
 
 
 def _applied(rule: Rule, operands: list[Series], p: float) -> Series | None:

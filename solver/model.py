@@ -5,7 +5,7 @@ from __future__ import annotations
 import collections
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from ..operations.intervals import STAIRS, VARIABLE_POWER
 from ..operations.narrowing import EMPTY, PROPAGATE
 from ..operations.problem import Problem
 from ..operations.relaxing import FINE, MUL, SQUARE
+from ..operations.roots import ROOT
 from ..operations.simplifying import for_solving
 from ..runtime.collection import without_collection
 from .forms import POWER, with_second_forms
@@ -102,6 +103,10 @@ class Model:
     @classmethod
     @without_collection()
     def of(cls, problem: Problem) -> Model:
+        if ROOT in problem.operations.graph.code:
+            from ..operations.implicit.cramer import by_cramers_rule
+
+            problem = replace(problem, operations=by_cramers_rule(problem.operations, problem.box))
         written, judged = with_true_domains(problem)
         if problem.maximize:
             is_one = judged is written

@@ -10,6 +10,9 @@ from expressions import module_from
 from scipy import optimize
 
 import subtangent
+from subtangent.operations.derivatives import values_at
+from subtangent.operations.implicit.cramer import by_cramers_rule
+from subtangent.operations.roots import ROOT
 
 
 def quadratic(z, p):
@@ -317,3 +320,112 @@ def test_the_solver_gives_up_beside_a_singular_matrix():
 
     result = subtangent.minimize(function, [(-1, 1), (0, 1)], node_limit=600)
     assert result.status != "optimal" and result.bound < -1e6
+
+
+@pytest.mark.parametrize(
+    ("objective", "lower", "upper", "expected"),
+    [
+        (lambda z: 0.5 / z + z, 1e-3, 1e8, math.sqrt(0.5)),
+        (lambda z: (z - 1e-7) ** 2, 0, 1, 1e-7),
+        (lambda z: math.exp(z) - 0.5 * z, -500, 500, math.log(0.5)),
+        (lambda z: (z - 1.5) ** 4, -5, 5, 1.5),
+        (lambda z: np.sum([0.25, 9e4] / z + z), [1e-3, 1e-3], [1e8, 1e8], [0.5, 300]),
+    ],
+)
+def test_the_plain_minimiser_of_a_box_that_is_far_wider_than_its_valley(
+    objective, lower, upper, expected
+):
+    np.testing.assert_allclose(subtangent.argmin(objective, lower, upper), expected, rtol=1e-6)
+
+
+def steep(x):
+    return subtangent.argmin(lambda z: np.exp(z) - x[0] * z, -10, 100)
+
+
+def on_a_disc(x):
+    disc = optimize.NonlinearConstraint(lambda z: z @ z, 0, 1)
+    return subtangent.argmin(lambda z: -z @ x, [-2, -2], [2, 2], (), disc)[0]
+
+
+def refracted(x):
+    return subtangent.argmin(lambda z: np.hypot(z, 1) + (z - x[0] + 2) ** 2, -3, 3)
+
+
+def by_a_norm(x):
+    return subtangent.argmin(lambda z: np.linalg.norm([z, x[1]]) + (z - x[0]) ** 2, -3, 3)
+
+
+def with_its_slope(x):
+    return optimize.root_scalar(
+        lambda z: (z**3 - x[0], 3 * z * z), bracket=[0, 3], fprime=True
+    ).root
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("function", [steep, on_a_disc, refracted, by_a_norm, with_its_slope])
+def test_a_lone_answer_is_enclosed_closely_and_has_its_gradient(function):
+    relaxed, x = subtangent.relax(function), np.array([2.0, 1.0])
+    np.testing.assert_allclose(relaxed.bounds(x, x), function(x), atol=1e-8)
+    differences = [(function(x + h) - function(x - h)) / 2e-3 for h in 1e-3 * np.eye(2)]
+    np.testing.assert_allclose(relaxed.gradient(x), differences, atol=1e-5)
+
+
+def test_a_multiple_root_has_no_second_derivative():
+    relaxed = subtangent.relax(lambda x: subtangent.root(lambda z: (z - x) ** 3, 0, 4))
+    assert math.isnan(relaxed.hessian(1.53425))
+
+
+@pytest.mark.slow
+def test_reactors_in_series_are_proved():
+    def closed_form(x, left=1.0):
+        for time in x:
+            left = 2 * left / (1 + np.sqrt(1 + 4 * time * left))
+        return left + 0.1 * np.sum(x)
+
+    def cost(x):
+        left = 1.0
+        for time in x:
+            left = subtangent.root(lambda z, c, t: c - z - t * z**2, 0, 1, (left, time))
+        return left + 0.1 * np.sum(x)
+
+    result = subtangent.minimize(cost, [(0.1, 5)] * 3, node_limit=5000, threads=1)
+    least = optimize.minimize(closed_form, [1, 1, 1]).fun
+    assert result.status == "optimal" and result.bound <= least <= result.fun + 1e-6
+
+
+@pytest.mark.slow
+def test_springs_in_series_are_proved():
+    def cost(k):
+        matrix = np.array([[k[0] + k[1], -k[1], 0], [-k[1], k[1] + k[2], -k[2]], [0, -k[2], k[2]]])
+        return np.linalg.solve(matrix, [0, 0, 1.0])[2] + 0.3 * sum(k)
+
+    result = subtangent.minimize(cost, [(0.5, 5)] * 3, node_limit=50_000)
+    assert result.status == "optimal" and result.bound <= 6 * math.sqrt(0.3) <= result.fun + 1e-9
+
+
+def rewritten_for_the_solver(function, size):
+    source = subtangent.relax(function).operations(np.ones(size))._source
+    return source, by_cramers_rule(source, np.tile([0.5, 2.0], (size, 1)))
+
+
+@pytest.mark.parametrize("size", range(1, 6))
+def test_cramers_rule_gives_numpys_solution(size):
+    random = np.random.default_rng(size)
+    base = 4 * np.eye(size) + random.uniform(-1, 1, (size, size)).round()
+    varies = (random.random((size, size)) < 0.5) | np.eye(size, dtype=bool)
+
+    def function(x):
+        matrix = np.where(varies, base + np.outer(x, x[::-1]) / 5, base)
+        return np.linalg.solve(matrix, np.append(x[1:], 1.0)) + np.linalg.inv(matrix)[0]
+
+    rewritten, x = rewritten_for_the_solver(function, size)[1], random.uniform(0.5, 2, size)
+    assert ROOT not in rewritten.graph.code
+    np.testing.assert_allclose(values_at(rewritten.graph, x)[rewritten.graph.outputs], function(x))
+
+
+def test_cramers_rule_is_not_used_where_it_loses_digits():
+    def function(x):
+        return np.linalg.solve(np.outer([1, 2, 3], [3, 5, 7]) / 7 + 1e-5 * np.diag(x), [1, 0, 1])
+
+    source, rewritten = rewritten_for_the_solver(function, 3)
+    assert rewritten is source

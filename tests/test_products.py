@@ -202,3 +202,31 @@ def test_the_series_of_an_elemental_comes_from_what_can_be_read():
     assert relaxed.taylor(2.0, 1.0, 2)[2] == pytest.approx(special.ivp(2, 2.0, 2) / 2)
     with pytest.raises(subtangent.UnsupportedCode, match="at most 2"):
         relaxed.taylor(2.0, 1.0, 3)
+
+
+@pytest.mark.parametrize(
+    ("function", "hessian"),
+    [
+        (lambda x: np.hypot(x[0], 1 + x[1]), [[1, 0], [0, 0]]),
+        (lambda x: np.linalg.norm([x[0], x[1], 2.0]), [[0.5, 0], [0, 0.5]]),
+        (lambda x: np.linalg.norm(x) ** 2 + abs(x[0]) ** 2, [[4, 0], [0, 2]]),
+        (lambda x: np.hypot(x[0], 2 * x[1]) ** 2, [[2, 0], [0, 8]]),
+    ],
+)
+def test_a_kink_that_cancels_hides_no_curvature(function, hessian):
+    relaxed = subtangent.relax(function)
+    np.testing.assert_allclose(relaxed.hessian([0, 0]), hessian)
+    np.testing.assert_allclose(relaxed.sparse_hessian([0, 0]).toarray(), hessian)
+    assert relaxed.taylor([0, 0], [1, 0], 2)[2] == pytest.approx(hessian[0][0] / 2)
+
+
+@pytest.mark.parametrize(
+    ("function", "series"),
+    [
+        (lambda x: abs(x * x - x), [0, 1, -1, 0]),
+        (lambda x: max(x**3, x * x) + min(x, -x), [0, -1, 1, 0]),
+        (lambda x: np.linalg.norm([3 * x, 4 * x]) * np.exp(x), [0, 5, 5, 2.5]),
+    ],
+)
+def test_the_series_at_a_kink_is_that_for_positive_steps(function, series):
+    np.testing.assert_allclose(subtangent.relax(function).taylor(0.0, 1.0, 3), series, atol=1e-14)

@@ -37,7 +37,9 @@ def _propagated(graph: Graph, box: Floats, linear: Linear) -> bool:
 @portable
 def _is_settled(linear: Linear, box: Floats, regular: bool) -> bool:
     """Whether the step is all but exact, or the parameters cause most of each equation's range."""
-    n, is_exact, is_theirs = len(linear.middle), regular, True
+    n, is_exact, is_theirs, is_narrow = len(linear.middle), regular, True, True
+    for i in range(n):
+        is_narrow &= box[i, 1] - box[i, 0] <= 1e-2 * smaller(size(at(box, i)), 1e300)
     for i in range(n):
         error = 0.0
         for j in range(n):
@@ -48,6 +50,8 @@ def _is_settled(linear: Linear, box: Floats, regular: bool) -> bool:
             (linear.central[i, 1] - linear.central[i, 0]),
             linear.whole[i, 1] - linear.whole[i, 0],
         )
+        # The noise comes from the slopes on the whole part, so a split may well lower it.
+        own -= 0.0 if is_narrow else 2.0 * linear.noise[i]
         is_theirs &= 0.75 * whole <= own < INF
     return is_exact or is_theirs
 

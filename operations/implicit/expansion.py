@@ -8,10 +8,30 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..derivatives import evaluate
+from ...runtime.rules.floats import EPS
+from ..derivatives import JACOBIAN, evaluate, funnels
 from ..graph import Floats, ListBuilder, Operations
 from ..roots import ROOT
-from .systems import System, system_of
+from .systems import Solution, System, system_of
+
+
+def _is_multiple(solution: Solution, given: Floats) -> bool:
+    """Whether dh/dz changes by half within the root's own error. Its inverse is then noise."""
+    residual, size = solution.residual, len(solution.z)
+    values, rows = (
+        np.empty(len(residual.nodes)),
+        np.empty((len(residual.outputs), size + len(given))),
+    )
+
+    def scaled_slopes(z: Floats) -> Floats:
+        JACOBIAN(residual.graph, funnels(residual), np.append(z, given), values, rows)
+        return np.diag(solution.inverse @ rows[:, :size])
+
+    here = scaled_slopes(solution.z)
+    error = np.abs(solution.inverse @ values[residual.graph.outputs]) + EPS * np.abs(solution.z)
+    # At a kink of the residual, it changes to one side only.
+    changes = [np.abs(scaled_slopes(solution.z + s * error) - here).max() for s in (-16.0, 16.0)]
+    return bool(min(changes) > 0.5)
 
 
 def _stepped(
@@ -21,9 +41,10 @@ def _stepped(
     if (solution := system.solution(point)) is None:  # It lies in an arm that is not taken.
         return [builder.constant(0.0)] * (system.size + 1)
     z, never = list(map(builder.constant, solution.z.tolist())), builder.constant(0.0)
+    is_multiple = order > 1 and _is_multiple(solution, point[2 * system.size :])
     for _ in range(order):
         residuals = builder.include(solution.residual, [*z, *operands[2 * system.size :]], never)
-        rows = (-solution.inverse).tolist()
+        rows = (solution.inverse * (np.nan if is_multiple else -1.0)).tolist()
         z = [
             builder.linear([(own, 1.0), *(t for t in zip(residuals, row) if t[1])])
             for own, row in zip(z, rows)

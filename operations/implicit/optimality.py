@@ -16,6 +16,7 @@ from ...runtime.errors import UnsupportedCode
 from ...runtime.rules import arithmetic, curves, discontinuous, pairs, piecewise
 from ...runtime.rules.registry import RULES, Rule
 from ..graph import CONSTANT, LINEAR, ListBuilder, Node, Operations
+from ..smoothing import smoothed
 from ..terms import Term
 
 _SQRT, _SQUARE, _RECIPROCAL = curves.sqrt, arithmetic.square, arithmetic.reciprocal
@@ -85,6 +86,7 @@ _PARTIALS: dict[Rule, Callable[..., Sequence[Any]]] = {
     arithmetic.div: lambda y, a, b: (b.apply(_RECIPROCAL), -(a / b.apply(_SQUARE))),
     pairs.maximum: lambda y, a, b: (_step(a - b), 1.0 - _step(a - b)),
     pairs.minimum: lambda y, a, b: (1.0 - _step(a - b), _step(a - b)),
+    arithmetic.meet: lambda y, a, b: (1.0, 0.0),
     pairs.hypot: lambda y, a, b: (a / y, b / y),
     pairs.logaddexp: lambda y, a, b: ((a - b).apply(curves.sigmoid), (b - a).apply(curves.sigmoid)),
     pairs.variable_power: lambda y, a, b: (
@@ -159,6 +161,7 @@ def conditions(recorded: Operations, size: int, equalities: int) -> tuple[Operat
     The outputs of `recorded` are the objective, the equalities, what must be at least 0, the lower
     bounds and the upper bounds.
     """
+    recorded = smoothed(recorded, True)
     count = len(recorded.outputs) - 1 - 2 * size
     builder = ListBuilder(recorded.variables + count)
     variables, plain = (

@@ -186,6 +186,13 @@ def roots(
     return _solutions(tape, system, [*lower, *upper, *parameters], len(lower), error)
 
 
+def _always_holds(inner: Any, row: Any) -> bool:
+    """Such a constraint, as 0 <= z @ z, would make a point that touches it pass for a minimum."""
+    everywhere = Ranges(inner.builder, lambda k, node: (-np.inf, np.inf))
+    found = everywhere.of(inner.node(row))
+    return found is not None and found[0] >= 0.0
+
+
 def minimiser(
     tape: Tape,
     run: Callable[[Tape, list[Value]], tuple[Any, list[Any], list[Any]]],
@@ -199,6 +206,7 @@ def minimiser(
 
     def outputs(inner: Tape, z: list[Value]) -> list[Any]:
         objective, equalities, inequalities = run(inner, z)
+        inequalities = [row for row in inequalities if not _always_holds(inner, row)]
         counts[:] = len(equalities), len(inequalities)
         return [objective, *equalities, *inequalities, *lower, *upper]
 

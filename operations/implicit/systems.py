@@ -101,8 +101,10 @@ class System:
         self.size, self.graph = len(self.residual.outputs), collected(self.residual).graph
         self.recent: dict[Any, Any] = {}
         self._funnels, self._first = funnels(self.residual), -1
+        self._with_domains = [k for k, node in enumerate(self.residual.nodes) if node.has_domain]
+        self._is_piecewise = any(node.jumps for node in self.residual.nodes)
         # A change of sign counts as a root for a bracket, and for a gradient at a kink.
-        self._may_jump = self.method.name != "root" and any(n.jumps for n in self.residual.nodes)
+        self._may_jump = self.method.name != "root" and self._is_piecewise
 
     def parameters(self) -> range:
         """Those of the nodes for its answers."""
@@ -112,13 +114,34 @@ class System:
                 ANSWERS.extend(functools.partial(self.answer, k) for k in range(self.size + 1))
         return range(self._first, self._first + self.size + 1)
 
+    def _at_ends(self, ends: Floats, given: Floats) -> Floats:
+        """The range of a lone equation at each of these ranges of its unknown."""
+        graph = self.residual.graph
+        return np.array(
+            [ranges_on(graph, np.vstack([end, given]))[graph.outputs[0]] for end in ends]
+        )
+
     def _has_no_change_of_sign(self, ranges: Floats) -> bool:
-        output = self.residual.outputs[0]
-        ends = [
-            ranges_on(self.residual.graph, np.vstack([end, ranges[2:]]))[output]
-            for end in ranges[:2]
-        ]
-        return bool(np.min(ends) > 0.0 or np.max(ends) < 0.0)
+        ends = self._at_ends(ranges[:2], ranges[2:])
+        return bool(ends.min() > 0.0 or ends.max() < 0.0)
+
+    def _crosses_once(self, found: Enclosure, box: Floats, inner: Floats) -> bool:
+        """Whether a lone equation changes sign, and is monotone where its roots are.
+
+        Newton's test fails on a wide box, and for a root near a bound.
+        """
+        if self.size > 1 or self._is_piecewise or self.problem or found.linear is None:
+            return False
+        if not (found.linear.jacobian[0, 0].prod() > 0.0 and inner[0, 0] <= inner[0, 1]):
+            return False
+        graph = self.residual.graph
+        bounds = ranges_on(graph, box)
+        if not np.isfinite(bounds).all() or any(
+            may_be_undefined(graph, k, bounds) for k in self._with_domains
+        ):
+            return False
+        first, last = self._at_ends(np.repeat(inner.T, 2, axis=1), box[1:])
+        return bool(first[1] < 0.0 < last[0] or last[1] < 0.0 < first[0])
 
     def _searched(self, box: Floats, inner: Floats) -> Enclosure:
         is_exact = not self._may_jump
@@ -154,6 +177,8 @@ class System:
                 return Enclosure(ENCLOSED, box)
             inner[:] = -np.inf, np.inf  # The conditions have no root outside the bounds.
         found = self._searched(box, inner)
+        if found.outcome in (UNFINISHED, ENCLOSED) and self._crosses_once(found, box, inner):
+            return found._replace(outcome=UNIQUE)
         if (
             self.method.has_bracket
             and found.outcome != UNIQUE
@@ -176,7 +201,8 @@ class System:
     def _as_the_user_does(self, lower: Floats, upper: Floats, given: Floats) -> Floats | None:
         import scipy.optimize
 
-        from .points import best_point, find_root
+        from .descents import best_point
+        from .points import find_root
 
         method, residual = self.method, self._function(self.residual, given, self.size)
         if method.has_bracket:

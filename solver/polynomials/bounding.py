@@ -35,6 +35,7 @@ from ...operations.polynomials.sweeps import (
     terms_of,
 )
 from ...operations.relaxing import MUL
+from ...operations.roots import ROOT
 from ...runtime.markers import outlined, portable, portable_inline
 from ...runtime.rules.floats import EPS, INF, larger, smaller
 from ..splitting import NO_SPLIT, can_split, centre, split_point
@@ -251,7 +252,11 @@ def _pass_blame(plan: Plan, models: Models, work: Work) -> None:
                 other = facts[graph.operand[first + end - 1 - edge]]
                 share *= smaller(abs(other[LOW]) + abs(other[HIGH]), _LARGEST)
             elif graph.code[k] != LINEAR:
-                share = float(share > 0.0)
+                # An equal share would go on splitting an operand that is all but fixed.
+                own = facts[graph.operand[edge]]
+                reach = 1e-3 if graph.code[k] != ROOT else 1.0
+                reach *= smaller(abs(own[LOW]) + abs(own[HIGH]), _LARGEST)
+                share = 1.0 if share > reach else share / reach if share > 0.0 else 0.0
             shares[edge], total = share, total + share
         each = blame[k] / total if total > 1e-200 else 0.0
         for edge in range(first, end if each else first):
