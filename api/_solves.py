@@ -29,12 +29,15 @@ from .runtime.cells.values import (
 from .runtime.errors import DomainError, UnsupportedCode
 from .runtime.tapes import Shape, Tape
 from .transformer.loading.dynamic import call
-from .twins.functions import first_result
 
 #: A system of n unknowns has n nodes, each with an edge from every entry that varies.
 MOST_UNKNOWNS = 100
 _XTOL, _RTOL = USUAL_TOLERANCES
 _BRACKETING = ("bisect", "brenth", "brentq", "ridder", "toms748")
+
+
+class _WithDerivatives(functools.partial[Any]):
+    """A residual that returns its value and then its derivatives."""
 
 
 def _shaped(items: list[Any], shape: Shape) -> Any:
@@ -66,7 +69,10 @@ def _require_few(count: int) -> None:
 def _outputs(
     tape: Tape, function: Any, z: list[Value], shape: Shape, arguments: tuple[Any, ...]
 ) -> list[Any]:
-    result = call(tape, function, _shaped(z, shape), *arguments)
+    if type(function) is _WithDerivatives:
+        result = call(tape, function.func, _shaped(z, shape), *arguments)[0]
+    else:
+        result = call(tape, function, _shaped(z, shape), *arguments)
     try:
         return outputs_of(result)[0]
     except NoValue as error:  # It is no arm of the function around the solve.
@@ -158,7 +164,7 @@ def root_scalar(
     given = {"xtol": xtol, "rtol": rtol, "maxiter": maxiter, **(options or {})}
     own = {key: value for key, value in given.items() if value is not None and key != "k"}
     if fprime is True or fprime2 is True:
-        f = functools.partial(first_result, f)
+        f = _WithDerivatives(f)
     return _report(_on_bracket(name, tape, f, bracket[0], bracket[1], args, disp=False, **own))
 
 

@@ -211,11 +211,6 @@ def einsum(subscripts: str, *operands: Any, optimize: Any = False) -> Any:
     return np.sum(product, axis=-1)
 
 
-def first_result(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Of a function that gives its derivatives too."""
-    return function(*arguments)[0]
-
-
 def rosen(x: Any) -> Any:
     x = np.asarray(x)
     return np.sum(100.0 * (x[1:] - x[:-1] ** 2) ** 2 + (1.0 - x[:-1]) ** 2, axis=0)
