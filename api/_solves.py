@@ -70,7 +70,8 @@ def _outputs(
     tape: Tape, function: Any, z: list[Value], shape: Shape, arguments: tuple[Any, ...]
 ) -> list[Any]:
     if type(function) is _WithDerivatives:
-        result = call(tape, function.func, _shaped(z, shape), *arguments)[0]
+        own = functools.partial(function.func, *function.args, **function.keywords)
+        result = call(tape, own, _shaped(z, shape), *arguments)[0]
     else:
         result = call(tape, function, _shaped(z, shape), *arguments)
     try:

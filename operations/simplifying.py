@@ -158,10 +158,10 @@ class _ForSolving(Collector):
         node, builder = self.source.nodes[k], self.builder
         operands = [self.new[operand] for operand in node.operands]
         guard = self.new[node.guard] if node.guard >= 0 else node.guard
+        if node.code == arithmetic.meet.code:  # Its other form underflows where this does not.
+            return operands[0]
         if self.exact[k]:
             return builder.copy(self.source, k, self.new)
-        if node.code == arithmetic.meet.code:
-            return operands[0]
         if node.code == curves.power.code and node.parameter < 0 and node.parameter % 2 == 0:
             # As 1/x**2, it keeps a lower bound across its pole.
             size = -node.parameter

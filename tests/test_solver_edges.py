@@ -367,3 +367,11 @@ def test_a_product_that_underflows_rules_nothing_out(small):
     )
     assert result.success and result.fun == 1.0
     assert random_problems.solved(random_problems.case(7612)).success
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_norm_that_is_zero_at_one_point_is_not_lost_to_underflow():
+    def f(x):
+        return -1 if math.hypot(float(np.arcsin(x[1])), x[0]) == 0 else math.exp(-(x[1] ** 2))
+
+    assert subtangent.minimize(f, [(-2, 0), (-3, 7)], check=False, node_limit=500).bound <= -1
