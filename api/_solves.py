@@ -14,7 +14,7 @@ from .operations.implicit import recording
 from .operations.implicit.systems import USUAL_TOLERANCES, Method
 from .runtime import scalars
 from .runtime.cells import typed
-from .runtime.cells.conversions import asarray, constant
+from .runtime.cells.conversions import asarray, constant, scalar
 from .runtime.cells.operands import operand
 from .runtime.cells.values import (
     DOUBLE,
@@ -66,14 +66,17 @@ def _require_few(count: int) -> None:
         )
 
 
+def _called(tape: Tape, function: Any, z: Any, arguments: tuple[Any, ...]) -> Any:
+    if type(function) is not _WithDerivatives:
+        return call(tape, function, z, *arguments)
+    own = functools.partial(function.func, *function.args, **function.keywords)
+    return call(tape, own, z, *arguments)[0]
+
+
 def _outputs(
     tape: Tape, function: Any, z: list[Value], shape: Shape, arguments: tuple[Any, ...]
 ) -> list[Any]:
-    if type(function) is _WithDerivatives:
-        own = functools.partial(function.func, *function.args, **function.keywords)
-        result = call(tape, own, _shaped(z, shape), *arguments)[0]
-    else:
-        result = call(tape, function, _shaped(z, shape), *arguments)
+    result = _called(tape, function, _shaped(z, shape), arguments)
     try:
         return outputs_of(result)[0]
     except NoValue as error:  # It is no arm of the function around the solve.
@@ -130,6 +133,8 @@ def _on_bracket(
             "Leave `maxiter` out.",
         )
     method = Method(name, (float(constant(xtol, "`xtol`")), float(constant(rtol, "`rtol`"))))
+    for end in (a, b) if tape.handlers else ():  # SciPy starts there, and a handler gets any error.
+        _called(tape, f, scalar(end), _implicit.arguments_of(args))
     lower, upper = (typed.STEPS[side](tape, a, b) for side in ("min", "max"))
     z = _roots(tape, f, lower, upper, args, method, ValueError)
     return (z, _report(z)) if constant(full_output) else z

@@ -350,7 +350,7 @@ class Engine:
 
     def _needs_list(self, state: State, box: Box, constants: list[Any], budget: int) -> bool:
         """Whether the function may drop a hidden NaN, which only a list can cover."""
-        from ..operations.hidden_nans import origins_of
+        from ..operations.hidden_nans import plan_for
         from ..operations.recording import record
 
         key = box.shapes, self._fingerprint(state, constants), budget
@@ -364,7 +364,7 @@ class Engine:
         except BackendError:
             limits, answer = None, False
         else:
-            answer = bool(origins_of(listed))
+            answer = plan_for(listed) is not None
         state.dropping = [(key, limits, answer), *state.dropping[: _KEPT_RECORDINGS - 1]]
         return answer
 

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..runtime.errors import DomainError
+from ..runtime.rules import curves, pairs
 from . import derivatives, sparse
 from .evaluator import Evaluator
 from .graph import Floats
 from .roots import ROOT
+
+_KINKED_AT_ZERO = curves.absolute.code, curves.sqrt.code, pairs.hypot.code
 
 
 class Differentiator:
@@ -19,6 +24,7 @@ class Differentiator:
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator, self._graph = evaluator, evaluator.graph
         self._has_solves = ROOT in self._graph.code
+        self._kinks = np.flatnonzero(np.isin(self._graph.code, _KINKED_AT_ZERO))
 
     @cached_property
     def _hessian_patterns(self) -> derivatives.Patterns | None:
@@ -40,6 +46,26 @@ class Differentiator:
         self._evaluator.jacobian(backend, x, False)  # It names the place, if there is no root.
         return Evaluator(without_solves(self._evaluator.operations, x, order))
 
+    def _is_on_kink(self, x: Floats) -> bool:
+        return bool(len(self._kinks)) and not self._evaluator.values_at(x)[self._kinks].all()
+
+    def _through_kinks(self, x: Floats, at: Callable[[Floats], Any]) -> Floats:
+        """Second derivatives. A kink at x may cancel, as in a Matern kernel, and hide some.
+
+        Then they agree at points close by on both sides, and their mean counts.
+        """
+        found: Floats = at(x)
+        if not self._is_on_kink(x):
+            return found
+        step = 1e-8 * (np.abs(x) + 1e-2) * np.random.default_rng(0).uniform(1.0, 2.0, len(x))
+        try:
+            first, second = at(x + step), at(x - 2.0 * step)
+        except DomainError:
+            return found
+        size, change = abs(first).max(), abs(first - found).max()
+        is_smooth = abs(first - second).max() <= 1e-4 * size < np.inf
+        return (first + second) / 2.0 if is_smooth and not change <= 1e-4 * size else found
+
     def jvp(self, backend: str, x: Floats, direction: Floats) -> Floats:
         return sparse.jvp(backend, self._graph, self._partials(backend, x), direction)
 
@@ -53,17 +79,25 @@ class Differentiator:
     def sparse_hessian(self, backend: str, x: Floats, weights: Floats) -> Any:
         if self._has_solves:
             return self._expanded(backend, x).differentiator.sparse_hessian(backend, x, weights)
-        return self._sparse.hessian(backend, self._partials(backend, x), weights)
+        return self._through_kinks(
+            x, lambda at: self._sparse.hessian(backend, self._partials(backend, at), weights)
+        )
 
     def taylor(self, backend: str, x: Floats, direction: Floats, order: int) -> Floats:
         from .taylor import coefficients
 
+        source = self._expanded(backend, x, order).operations
         with np.errstate(all="ignore"):
-            return coefficients(self._expanded(backend, x, order).operations, x, direction, order)
+            # The root of a series that starts with zeros loses terms.
+            spare = 3 * self._is_on_kink(x)
+            return coefficients(source, x, direction, order + spare)[:, : order + 1]
 
     def hessian_vectors(self, backend: str, x: Floats, vectors: Floats) -> Floats:
         if self._has_solves:
             return self._expanded(backend, x).differentiator.hessian_vectors(backend, x, vectors)
+        return self._through_kinks(x, lambda at: self._products(backend, at, vectors))
+
+    def _products(self, backend: str, x: Floats, vectors: Floats) -> Floats:
         products = np.empty((len(self._graph.outputs), *vectors.shape))
         work = self._evaluator.size * len(products) * len(vectors)
         self._evaluator.at_point(
@@ -74,8 +108,11 @@ class Differentiator:
     def hessians(self, backend: str, x: Floats) -> Floats:
         if self._has_solves:
             return self._expanded(backend, x).differentiator.hessians(backend, x)
+        return self._through_kinks(x, lambda at: self._hessians(backend, at))
+
+    def _hessians(self, backend: str, x: Floats) -> Floats:
         if (sparsity := self._hessian_patterns) is None:
-            return self.hessian_vectors(backend, x, np.eye(len(x)))
+            return self._products(backend, x, np.eye(len(x)))
         hessians = np.empty((len(self._graph.outputs), len(x), len(x)))
         work = len(hessians) * (self._evaluator.size + hessians[0].size // 4)
         self._evaluator.at_point(

@@ -26,7 +26,7 @@ from .problem import Problem
 
 _DIV, _POWER, _XLOGX = arithmetic.div.code, curves.power.code, curves.xlogx.code
 _QUOTIENTS = (_DIV, arithmetic.reciprocal.code, curves.arrhenius.code)
-_LOGARITHMS = tuple(rule.code for rule in (curves.log, curves.log2, curves.log10, curves.log1p))
+LOGARITHMS = tuple(rule.code for rule in (curves.log, curves.log2, curves.log10, curves.log1p))
 #: These give -0.0 at -0.0, and whenever they give 0 for a negative argument.
 _KEEP_SIGN = {
     rule.code
@@ -207,13 +207,13 @@ class Rewriter:
             return logic.either(logic.nonzero(x), logic.beyond(operands[1], 0.0, 1.0, True))
         if node.code == curves.atanh.code:
             return logic.unequal(logic.apply(curves.absolute, x), 1.0)
-        if node.code in _LOGARITHMS:
+        if node.code in LOGARITHMS:
             return logic.unequal(x, -float(node.code == curves.log1p.code))
         return logic.nonzero(operands[-1]) if _divides(node) else TRUE
 
     def _at_pole(self, node: Node) -> int:
         logic, constant = self.logic, self.builder.constant
-        if node.code in _LOGARITHMS:
+        if node.code in LOGARITHMS:
             return constant(-INF)
         is_even = node.code == VARIABLE_POWER or (node.code == _POWER and node.parameter % 2 != 1)
         is_negative = logic.false
@@ -262,7 +262,7 @@ class Rewriter:
         return logic.select(logic.all(is_negative, is_odd), linear([(size, -1.0)]), size)
 
 
-def _indeterminate(nodes: Sequence[Node], origins: set[int]) -> list[int]:
+def indeterminate_nodes(nodes: Sequence[Node], origins: set[int]) -> list[int]:
     """The nodes that an infinity from these origins may turn into NaN."""
     infinite, found = set(origins), []
     for k in range(min(origins, default=len(nodes)), len(nodes)):
@@ -305,12 +305,12 @@ def _plan(problem: Problem) -> Plan:
         poles = [
             k
             for k in quiet
-            if _divides(nodes[k]) or nodes[k].code in (*_LOGARITHMS, curves.atanh.code)
+            if _divides(nodes[k]) or nodes[k].code in (*LOGARITHMS, curves.atanh.code)
         ]
         infinite = {k for k in poles if absorbed[k] or nodes[k].code == curves.arrhenius.code}
         dropped = {k for k in quiet if not observed[k]}
         poles = list(filter(may_fail, infinite))
-        indeterminate = _indeterminate(nodes, {*endless, *overflows, *poles} - plan.lost)
+        indeterminate = indeterminate_nodes(nodes, {*endless, *overflows, *poles} - plan.lost)
         plan.indeterminate.update(k for k in indeterminate if not observed[k])
         # The ranges say nothing about what follows a dropped NaN, or a power's negative base.
         sources = signed | plan.indeterminate | set(filter(may_fail, infinite | dropped))

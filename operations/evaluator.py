@@ -273,7 +273,7 @@ class Evaluator:
 
 def of_function(recorded: Operations, tight: bool, box: Floats | None = None) -> Evaluator:
     """For the list of a user's function, which treats NaN as Python does."""
-    if not any(node.gives_nan for node in recorded.nodes):
+    if np.isfinite(recorded.graph.parameter).all() and not any(n.gives_nan for n in recorded.nodes):
         return Evaluator(recorded, tight, box)
     from .hidden_nans import covering_hidden_nans
 

@@ -18,7 +18,7 @@ from ..runtime.rules import discontinuous, pairs
 from ..runtime.rules.planes import EVERYTHING
 from ..runtime.rules.registry import Rule
 from ..runtime.tapes import MAX_OPERATIONS, Floats, OnNan, OverBudget, Shape, Tape
-from .graph import NO_GUARD, ListBuilder, Operations
+from .graph import CONSTANT, NO_GUARD, ListBuilder, Operations
 from .ranges import Ranges
 from .simplifying import with_long_sums
 
@@ -38,7 +38,7 @@ class Recorder(Tape):
         self.guards = [NO_GUARD]
         self.every_place = every_place
         self.quoted = functools.cache(quoted_place)
-        #: for the first nodes, whether they come from an operation that can give NaN
+        #: for the first nodes, whether they come from an infinity, or from what can give NaN
         self._may_be_nan: list[bool] = []
         rows = None if box is None else list(map(tuple, box.tolist()))
         self.ranges = None if rows is None else Ranges(self.builder, lambda k, node: rows[k])
@@ -79,7 +79,8 @@ class Recorder(Tape):
     def may_leave_domain(self, x: Value) -> bool:
         known, index = self._may_be_nan, self.node(x)
         for node in self.builder.nodes[len(known) :]:
-            known.append(node.gives_nan or any(known[k] for k in node.operands))
+            is_origin = node.gives_nan or (node.code == CONSTANT and math.isinf(node.parameter))
+            known.append(is_origin or any(known[k] for k in node.operands))
         return bool(known[index])
 
     def sum(self, operands: Sequence[Any]) -> Value:

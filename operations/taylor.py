@@ -103,11 +103,13 @@ def _starts_below_zero(x: Series) -> bool:
     return bool(next(filter(None, x.terms), 0.0) < 0.0)
 
 
-def _hypot(a: Series, b: Series) -> Series:
-    """A power of t that divides both is taken out, since the root has no series at 0."""
-    zeros = int(np.argmax((a.terms != 0.0) | (b.terms != 0.0)))
-    a, b = Series(a.terms[zeros:]), Series(b.terms[zeros:])
-    return Series(np.append(np.zeros(zeros), _curve(curves.sqrt, a * a + b * b).terms))
+def _root(x: Series) -> Series:
+    """A power of t is taken out first, since the root has no series at 0."""
+    half, is_odd = divmod(int(np.argmax(x.terms != 0.0)), 2)
+    if is_odd or not half:
+        return _curve(curves.sqrt, x)
+    rest = _curve(curves.sqrt, Series(x.terms[2 * half :])).terms
+    return Series(np.concatenate([np.zeros(half), rest, np.full(half, np.nan)]))
 
 
 def _logaddexp(a: Series, b: Series) -> Series:
@@ -138,18 +140,18 @@ _FORMULAS: dict[str, Callable[..., Series | None]] = {
     "square": lambda x, p: x * x,
     "power": _power,
     pairs.variable_power.name: lambda a, b, p: _curve(curves.exp, b * _curve(curves.log, a)),
-    "hypot": lambda a, b, p: _hypot(a, b),
+    "sqrt": lambda x, p: _root(x),
+    "hypot": lambda a, b, p: _root(a * a + b * b),
     "absolute": lambda x, p: -x if _starts_below_zero(x) else x,
     "relu": lambda x, p: x.constant(0.0) if _starts_below_zero(x) else x,
     "max": lambda a, b, p: b if _starts_below_zero(a - b) else a,
     "min": lambda a, b, p: a if _starts_below_zero(a - b) else b,
-    "meet": lambda a, b, p: a if np.isfinite(a.terms).all() else b,
     "lmtd": lambda a, b, p: _lmtd(a, b),
     "logaddexp": lambda a, b, p: _logaddexp(a, b),
     "interpolant": _interpolant,
 }
 #: These are linear between their kinks, as steps are.
-_STRAIGHT = {*"within solved divide_by".split(), require.name}
+_STRAIGHT = {*"meet within solved divide_by".split(), require.name}
 
 
 def _applied(rule: Rule, operands: list[Series], p: float) -> Series | None:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from checks import assert_supports
-from scipy import stats
+from scipy import optimize, stats
 from sklearn import linear_model, tree
 
 import subtangent
@@ -126,6 +126,55 @@ def negative_scale(x):
     return -1.0 if np.isnan(share) else share
 
 
+def infinite_in_an_arm(x):
+    y = np.log(abs(x[0])) if x[1] < 0.5 else 1.0
+    return -5.0 if np.isinf(y) else 1.0
+
+
+def two_infinities(x):
+    first, second = x[0] if x[0] > 0 else math.inf, x[1] if x[1] > 0 else math.inf
+    return -5.0 if math.isnan(first - second) else 1.0
+
+
+def residual_that_raises_at_an_end(x):
+    try:
+        return optimize.brentq(lambda z: math.log(z + x[0]) - 0.3, 0, 3)
+    except ValueError:
+        return -7.0
+
+
+class _Tank:
+    def __init__(self, level):
+        self.level = level
+
+    def drain(self, amount):
+        self.level -= amount
+        if self.level < 0:
+            raise RuntimeError("the tank is dry")
+
+
+def raised_after_a_change(x):
+    tank = _Tank(x[0])
+    try:
+        tank.drain(x[1])
+    except RuntimeError:
+        return 10 * tank.level
+    return tank.level
+
+
+def none_in_an_array(x):
+    values = np.array([x[0] if x[0] > 0 else None, 1.0], dtype=float)
+    values[1] = x[1] if x[1] > 0 else None
+    return np.nansum(values - 2)
+
+
+def whole_part_of_infinity(x):
+    try:
+        return float(math.floor(np.log10(abs(x[0]))) < 5)
+    except OverflowError:
+        return -5.0
+
+
 IN_ARMS = [asked_in_an_arm, skipped_in_an_arm, compared_in_an_arm, compared_in_a_long_array]
 RELAXED = [
     *IN_ARMS,
@@ -138,9 +187,14 @@ RELAXED = [
     negative_tolerance,
     raised_in_a_log_line,
     property_with_a_default,
+    infinite_in_an_arm,
+    two_infinities,
+    residual_that_raises_at_an_end,
+    raised_after_a_change,
+    none_in_an_array,
 ]
 #: The box leaves a domain outside any arm, so only the solver takes them.
-ONLY_SOLVED = [whole_part_of_nan, prediction_at_nan, negative_scale]
+ONLY_SOLVED = [whole_part_of_nan, whole_part_of_infinity, prediction_at_nan, negative_scale]
 
 
 def values_of(function):

@@ -429,3 +429,18 @@ def test_cramers_rule_is_not_used_where_it_loses_digits():
 
     source, rewritten = rewritten_for_the_solver(function, 3)
     assert rewritten is source
+
+
+@pytest.mark.parametrize("size", [3, 5])
+def test_an_ill_conditioned_system_keeps_its_solution(size):
+    times = np.linspace(1, 2, 8) + 9 * (size == 3)
+    powers = np.vander(times, size)
+    matrix, right = powers.T @ powers, powers.T @ np.sin(3 * times)
+
+    def ridge(x):
+        return np.linalg.solve(matrix + x * np.eye(size), right)[0]
+
+    relaxed = subtangent.relax(ridge, check=False)
+    for x in np.geomspace(1e-8, 1, 25):
+        low, high = relaxed.bounds(x, x)
+        assert low <= ridge(x) <= high and high - low < 1e-2 * abs(ridge(x))

@@ -230,3 +230,15 @@ def test_a_kink_that_cancels_hides_no_curvature(function, hessian):
 )
 def test_the_series_at_a_kink_is_that_for_positive_steps(function, series):
     np.testing.assert_allclose(subtangent.relax(function).taylor(0.0, 1.0, 3), series, atol=1e-14)
+
+
+def test_a_matern_kernel_has_its_curvature_at_its_centre():
+    def kernel(x):
+        r = np.sqrt(5 * np.sum((x - 1) ** 2))
+        return (1 + r + r * r / 3) * np.exp(-r)
+
+    relaxed, expected = subtangent.relax(kernel), -5 / 3 * np.eye(2)
+    np.testing.assert_allclose(relaxed.hessian([1, 1]), expected, atol=1e-6)
+    np.testing.assert_allclose(relaxed.sparse_hessian([1, 1]).toarray(), expected, atol=1e-6)
+    np.testing.assert_allclose(relaxed.taylor([1, 1], [1, 0], 3), [1, 0, -5 / 6, 0], atol=1e-12)
+    assert subtangent.relax(lambda x: x * abs(x)).hessian(0.0) == 0.0  # This kink is a true one.

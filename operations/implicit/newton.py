@@ -102,15 +102,26 @@ def _identity(matrix: Floats) -> None:
         matrix[k, k] = 1.0
 
 
+@portable_inline
+def _with_margin(total: Interval, sizes: float, count: int) -> Interval:
+    """A sum's terms cancel by as much as the condition number, and their errors do not."""
+    error = smaller(2.0 * (count + 2) * EPS * sizes, 1e300)
+    return total[0] - error, total[1] + error
+
+
+@portable_inline
+def _finite_size(x: Interval) -> float:
+    return size(x) if size(x) < INF else smaller(abs(x[0]), abs(x[1]))
+
+
 @portable
 def preconditioned(linear: Linear, i: int, column: int) -> Interval:
     """An entry of Y times the Jacobian."""
-    total = NONE
+    total, sizes = NONE, 0.0
     for k in range(len(linear.middle)):
-        total = interval_add(
-            total, scaled_range(at(linear.jacobian[k], column), linear.inverse[i, k])
-        )
-    return total
+        term = scaled_range(at(linear.jacobian[k], column), linear.inverse[i, k])
+        total, sizes = interval_add(total, term), sizes + _finite_size(term)
+    return _with_margin(total, sizes, len(linear.middle))
 
 
 @portable
@@ -141,11 +152,12 @@ def linearise(graph: Graph, box: Floats, linear: Linear) -> None:
     if not _invert(linear.factors, linear.inverse):
         _identity(linear.inverse)
     for i in range(n):
-        total = NONE
+        total, sizes = NONE, 0.0
         for j in range(n):
-            total = interval_add(total, scaled_range(at(linear.central, j), linear.inverse[i, j]))
+            term = scaled_range(at(linear.central, j), linear.inverse[i, j])
+            total, sizes = interval_add(total, term), sizes + _finite_size(term)
             linear.matrix[i, j, 0], linear.matrix[i, j, 1] = preconditioned(linear, i, j)
-        linear.right[i, 0], linear.right[i, 1] = total
+        linear.right[i, 0], linear.right[i, 1] = _with_margin(total, sizes, n)
 
 
 @portable

@@ -29,7 +29,8 @@ Kind = type[BaseException]
 _QUOTIENTS = (arithmetic.div, arithmetic.reciprocal, curves.arrhenius)
 _POWERS = (curves.power, curves.exponential, pairs.variable_power, arithmetic.square)
 _GROWING = (curves.exp, curves.expm1, curves.sinh, curves.cosh, curves.arrhenius, *_POWERS)
-_ON_FINITE = (curves.sin, curves.cos, curves.tan, discontinuous.round_down, discontinuous.round_up)
+_PERIODIC = (curves.sin, curves.cos, curves.tan)
+_ON_FINITE = (*_PERIODIC, discontinuous.round_down, discontinuous.round_up)
 #: They say that a sweep has failed, and not that the user's function raises.
 _OURS = (Error, OverBudget, RecursionError, MemoryError)
 
@@ -267,10 +268,11 @@ def _refuse_infinity(tape: Tape, x: Any) -> None:
 
 
 def as_int(x: Any) -> Any:
-    """`int`, `round` and `math.floor` raise at NaN."""
+    """`int`, `round` and `math.floor` raise at NaN, and at infinity."""
     tape = current()
-    if type(x) is Value and _handler_of(tape, ValueError) and tape.may_leave_domain(x):
-        raises(tape, ValueError, STEPS["isnan"](tape, x))
+    for kind, test in ((ValueError, "isnan"), (OverflowError, "isinf")):
+        if type(x) is Value and _handler_of(tape, kind) and tape.may_leave_domain(x):
+            raises(tape, kind, STEPS[test](tape, x))
     return conversions.as_int(x)
 
 
@@ -299,6 +301,10 @@ def oversee(tape: Tape, rule: Rule, operands: Sequence[Any], parameter: float) -
         _note_failures(tape, rule, operands, parameter)
     if tape.handlers and rule in _ON_FINITE:
         _refuse_infinity(tape, operands[0])
+    if tape.handlers and rule in _PERIODIC and type(operands[0]) is Value:
+        # At a pole of its operand `math` raises. NumPy has no value there, so this covers it too.
+        if _handler_of(tape, ValueError) and tape.may_leave_domain(operands[0]):
+            raises(tape, ValueError, scalars.isinf(tape, operands[0]))
     result = scalars.applied(tape, rule, operands, parameter)
     if tape.handlers and rule in _GROWING:
         if (kind := _errors(tape, rule)[2]) and _handler_of(tape, kind):

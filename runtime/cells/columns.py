@@ -74,6 +74,6 @@ def shared_labels(columns: list[Column]) -> Any:
 
 def refuse_labels(what: str) -> UnsupportedCode:
     return UnsupportedCode(
-        f"a pandas object {what}, where its meaning differs from an array's",
+        f"a pandas object {what}, and pandas treats that otherwise than NumPy",
         "Convert it with .to_numpy() before it meets a variable.",
     )

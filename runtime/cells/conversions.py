@@ -23,6 +23,7 @@ from .values import (
     holds_values,
     parts,
     types_of,
+    with_none_as_nan,
 )
 
 _INTEGERS: Types = frozenset([int, np.int64])
@@ -65,12 +66,15 @@ def imaginary(items: Any) -> Any:
 
 def floats(items: Any) -> Any:
     """np.asarray with dtype float."""
+    if type(items) in (list, tuple) and holds_values(items):
+        np.shape(items)  # raises NumPy's own error for ragged items
+        return converted(with_none_as_nan(np.array(items, object)), DOUBLE)
     data = asarray(items)
     if data.dtype == object:
         return (
             data
             if isinstance(data, ValueArray) and data.types == DOUBLE
-            else converted(data, DOUBLE)
+            else converted(with_none_as_nan(data), DOUBLE)
         )
     shared = isinstance(items, np.ndarray) and data.dtype == float
     return data if shared else widen(data.astype(float))

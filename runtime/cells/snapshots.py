@@ -74,6 +74,11 @@ def unchanged(tape: Tape, completed: Any, state: Snapshot) -> None:
     """For the body of a `try` that may raise after a change. It may only have filled caches."""
     if tape.decided(completed) is True:
         return
+    if completed is False and tape.path_finder:  # It has stopped just where the user's code does.
+        for holder, left in state.first.items():
+            if holder.writable:
+                holder.write(left)
+        return
     for holder, left in state.first.items():
         before = holder.contents
         if not isinstance(holder, Entries | Attributes) or holder.thing not in Reach(tape.outer):

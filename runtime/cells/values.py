@@ -171,10 +171,10 @@ class ValueArray(np.ndarray[Any, Any]):
     def __setitem__(self, index: Any, value: Any) -> None:
         if type(value) is not Value and isinstance(value, np.ndarray | list | tuple):
             if not isinstance(value, ValueArray) or value.types != self.types:
-                value = converted(np.array(value, object), self.types)
+                value = converted(with_none_as_nan(np.array(value, object)), self.types)
             value = value.flat[0] if value.size == 1 else value
         else:
-            value = _stored(value, self.types)
+            value = _stored(np.nan if value is None else value, self.types)
         np.ndarray.__setitem__(self, index, value)
 
     def __array_function__(self, function: Any, kinds: Any, arguments: Any, keywords: Any) -> Any:
@@ -245,6 +245,12 @@ def promoted(parts: Iterable[Types]) -> Types:
     for kinds in others:
         first = frozenset(np.promote_types(a, b).type for a in first for b in kinds)
     return first
+
+
+def with_none_as_nan(items: Any) -> Any:
+    """As an array of floats takes them."""
+    is_none = [item is None for item in items.flat]
+    return np.where(np.reshape(is_none, items.shape), np.nan, items) if any(is_none) else items
 
 
 def _stored(item: Any, kinds: Types) -> Any:

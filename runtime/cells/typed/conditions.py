@@ -113,6 +113,7 @@ def choose(tape: Tape, condition: Any, x: Any, y: Any, kinds: Types | None = Non
     for z in operands[1:]:
         if isinstance(z, float) and abs(z) >= HUGE:
             tape.extremes.add(abs(z))
+            tape.hides_nan = True  # as inf - inf is
     for nans in filter(np.any, map(is_nan, operands[1:])):
         note_nans(tape, np.asarray(result)[np.broadcast_to(nans, np.shape(result))])
     return result
