@@ -1,11 +1,14 @@
-"""Modules that earlier releases generated still run. The fixtures are never generated again.
+"""Modules that releases generated still run. The fixtures are never generated again.
 
-`results.json` has what format 1's own runtime gave for each function, and on which backends.
+Each `results.json` has what that format's first runtime gave for each function, and whether it is
+run compiled too. `names.txt` has all that the generator could write after `mc.`.
 """
 
 import functools
 import importlib.util
 import json
+import operator
+import sys
 
 import numpy as np
 import pytest
@@ -13,15 +16,22 @@ from checks import assert_supports
 from conftest import ROOT
 
 import subtangent
+from subtangent import format2
 
-STORED = ROOT / "tests" / "stored" / "format1"
-CASES = json.loads((STORED / "results.json").read_text("utf-8"))
+STORED = ROOT / "tests" / "stored"
+CASES = {
+    f"{file.parent.name}/{name}": case
+    for file in sorted(STORED.glob("*/results.json"))
+    for name, case in json.loads(file.read_text("utf-8")).items()
+}
+#: These are long, and other quick tests run the same functions.
+LONG = ("format2/constructs.", "format2/flows.", "format2/objects.")
 
 
 @functools.cache
 def stored(name):
-    spec = importlib.util.spec_from_file_location(f"stored_{name}", STORED / f"{name}_mc.py")
-    module = importlib.util.module_from_spec(spec)
+    spec = importlib.util.spec_from_file_location(name.replace("/", "_"), STORED / f"{name}_mc.py")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module
 
@@ -39,8 +49,11 @@ def assert_runs_as_before(name, backend):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")  # np.where evaluates both sides
-@pytest.mark.parametrize("name", CASES)
-def test_format_1_runs(name):
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * name.startswith(LONG)) for name in CASES],
+)
+def test_a_stored_module_runs(name):
     for backend in ("python", "operations"):
         assert_runs_as_before(name, backend)
 
@@ -48,15 +61,23 @@ def test_format_1_runs(name):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("name", [name for name in CASES if CASES[name]["compiles"]])
-def test_format_1_runs_compiled(name):
+def test_a_stored_module_runs_compiled(name):
     assert_runs_as_before(name, "compiled")
 
 
 def test_every_stored_function_has_a_case():
+    modules = [
+        f"{file.parent.name}/{file.stem.removesuffix('_mc')}" for file in STORED.glob("*/*_mc.py")
+    ]
     found = {
-        f"{file.stem.removesuffix('_mc')}.{name}"
-        for file in STORED.glob("*_mc.py")
-        for name, value in vars(stored(file.stem.removesuffix("_mc"))).items()
+        f"{module}.{name}"
+        for module in modules
+        for name, value in vars(stored(module)).items()
         if isinstance(value, subtangent.Relaxed)
     }
     assert found == CASES.keys()
+
+
+def test_format_2_keeps_its_names():
+    names = (STORED / "format2" / "names.txt").read_text("utf-8").split()
+    assert names and all(value is not None for value in operator.attrgetter(*names)(format2))
