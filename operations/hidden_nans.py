@@ -20,6 +20,7 @@ from .graph import CONSTANT, NO_GUARD, Node, Operations
 from .logic import TRUE
 from .observing import spreading_operands
 
+#: In an arm, their bounds are finite at a pole.
 _SHORT_OF_POLES = (*LOGARITHMS, atanh.code)
 
 
@@ -37,8 +38,8 @@ class _Coverer(Rewriter):
 
     def _off_pole(self, node: Node, operands: list[int]) -> int:
         """The bounds of a quotient hold its infinity already."""
-        has_none = node.code in _SHORT_OF_POLES and bool(self.plan.infinite)
-        return super()._off_pole(node, operands) if has_none else TRUE
+        is_written_out = node.code in _SHORT_OF_POLES and bool(self.plan.infinite)
+        return super()._off_pole(node, operands) if is_written_out else TRUE
 
     def _refuse_sorting(self, numbers: list[int]) -> None:
         self._require(self.logic.all(*numbers), TRUE)

@@ -8,6 +8,7 @@ from .terms import Term
 
 _ABSOLUTE, _HYPOT, _MEET = curves.absolute.code, pairs.hypot.code, arithmetic.meet.code
 _SQUARE, _SQRT = arithmetic.square.code, curves.sqrt.code
+_MAGNITUDES = {_ABSOLUTE, _HYPOT, _SQRT, _MEET}
 
 
 def _signed(builder: ListBuilder, k: int) -> int:
@@ -32,8 +33,7 @@ def _is_square(node: Node) -> bool:
 
 def smoothed(source: Operations, is_relaxed: bool = False) -> Operations:
     """A list with the same values. Unless `is_relaxed`, it serves only at points."""
-    codes = set(source.graph.code.tolist())
-    if codes.isdisjoint([_ABSOLUTE, _HYPOT, _SQRT]):
+    if _MAGNITUDES.isdisjoint(source.graph.code.tolist()):
         return source
     builder, new = ListBuilder(source.variables), list(range(source.variables))
     is_changed = False
@@ -46,12 +46,7 @@ def smoothed(source: Operations, is_relaxed: bool = False) -> Operations:
                 new.append(squares.apply(curves.sqrt).node)
             else:
                 new.append(first.apply(pairs.hypot, second).node)
-        elif _is_square(node) and builder.nodes[operands[0]].code in (
-            _ABSOLUTE,
-            _HYPOT,
-            _SQRT,
-            _MEET,
-        ):
+        elif _is_square(node) and builder.nodes[operands[0]].code in _MAGNITUDES:
             new.append(_squared(builder, operands[0]))
         else:
             new.append(builder.copy(source, k, new))
