@@ -1,5 +1,6 @@
 """Every twin against its original, as a user would call it."""
 
+import sys
 import warnings
 
 import numpy as np
@@ -218,3 +219,8 @@ def test_a_refusal_in_an_installed_package_is_reported_at_its_call():
     with pytest.raises(subtangent.UnsupportedCode, match=r"^<made\d+>:3: `from_float`") as caught:
         subtangent.relax(module.f).bounds(1, 2)
     assert "libmpf.py" in str(caught.value) and len(str(caught.value).split("\n")) < 6
+
+
+def test_none_has_no_twin_before_scipys_distributions_are_imported(monkeypatch):
+    monkeypatch.delitem(sys.modules, "scipy.stats")
+    assert twins.twin_of(None) is None

@@ -79,7 +79,8 @@ def twin_of(function: Any) -> Twin | None:
         return functools.partial(functions.vectorized_floats, function.pyfunc) if is_real else None
     if home_of(type(function)).startswith("scipy.interpolate."):
         return interpolants.twin_of_object(function)
-    if function is getattr(sys.modules.get("scipy.stats"), "norm", None):
+    is_distribution = home_of(type(function)).startswith("scipy.stats")
+    if is_distribution and function is pkgutil.resolve_name("scipy.stats:norm"):
         return functions.frozen_normal
     name = getattr(function, "__name__", "")
     if isinstance(function, types.MethodType):
