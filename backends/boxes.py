@@ -163,10 +163,10 @@ class Layout:
         k = int(np.argmin(fine))
         at, low, high = float(point[k]), float(lower[k]), float(upper[k])
         if math.isnan(low) or math.isnan(high) or math.isnan(at):
-            role = "lower bound" if math.isnan(low) else "upper bound"
-            is_bound = (math.isnan(low) or math.isnan(high)) and lower is not point
-            role = role if is_bound else "point"
-            fault = f"the {role} is NaN"
+            if lower is point or not (math.isnan(low) or math.isnan(high)):
+                fault = "the point is NaN"
+            else:
+                fault = f"the {'lower' if math.isnan(low) else 'upper'} bound is NaN"
         elif low > high:
             fault = f"the lower bound {low} is above the upper bound {high}"
         elif math.isinf(at):

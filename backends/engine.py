@@ -27,7 +27,7 @@ from ..runtime.errors import (
 )
 from ..runtime.overflow import give_way
 from ..runtime.program import Box, Program, Way, run
-from ..runtime.tapes import MAX_OPERATIONS, Floats, OverBudget, Shape, Tape
+from ..runtime.tapes import Floats, OverBudget, Shape, Tape
 from .boxes import Layout, hull, per_variable
 from .check.comparing import BackendMismatch, Check, Checked, Run, signature
 from .check.points import box_points
@@ -84,8 +84,8 @@ class State:
     plans: dict[Any, Plan] = field(default_factory=dict)
     compiled: dict[Any, Any] = field(default_factory=dict)
     recordings: list[tuple[Any, Evaluator, Shape]] = field(default_factory=list)
-    #: the answers of `_needs_list`, each with its key and the box that it holds on
-    dropping: list[tuple[Any, Floats | None, bool]] = field(default_factory=list)
+    #: the shapes, constants and budgets for which `_needs_list` could record no list
+    too_long: list[Any] = field(default_factory=list)
     #: the ranks at which a list stands in for compiled code
     on_list: set[Shape] = field(default_factory=set)
     #: By the backend that is asked for, and the mode. A call stops taking one that is replaced.
@@ -210,7 +210,7 @@ class Engine:
         return values
 
     def evaluator(
-        self, box: Box, constants: list[Any], eager: bool = False
+        self, box: Box, constants: list[Any], eager: bool = False, budget: float = math.inf
     ) -> tuple[Evaluator, Shape]:
         """An operation list that holds on this box or these boxes, and the outputs' shape.
 
@@ -224,7 +224,9 @@ class Engine:
         for known, evaluator, shape in state.recordings:
             if known == key and (evaluator.box is None or _holds(evaluator.box, box)):
                 return evaluator, shape
-        operations, shape, limits = record(state.program, box.shapes, constants, hull(box), eager)
+        operations, shape, limits = record(
+            state.program, box.shapes, constants, hull(box), eager, budget=budget
+        )
         entry = key, of_function(operations, self.tight, limits), shape
         state.recordings = [entry, *state.recordings[: _KEPT_RECORDINGS - 1]]
         return entry[1], shape
@@ -338,7 +340,7 @@ class Engine:
         (values, subgradients, shape), tape = run(
             state.program, mode, self.layout.checked(box), constants, budget
         )
-        if tape.drops_nan and self._needs_list(state, box, constants, MAX_OPERATIONS):
+        if tape.drops_nan and self._needs_list(state, box, constants):
             return self.evaluate("operations", mode, box, constants, False), tape
         flat = subgradients.reshape(len(values), 2 * len(box.point))
         rows = np.concatenate([values, flat], axis=1)
@@ -348,25 +350,19 @@ class Engine:
                     give_way(row)
         return (rows, shape), tape
 
-    def _needs_list(self, state: State, box: Box, constants: list[Any], budget: int) -> bool:
+    def _needs_list(
+        self, state: State, box: Box, constants: list[Any], budget: float = math.inf
+    ) -> bool:
         """Whether the function may drop a hidden NaN, which only a list can cover."""
-        from ..operations.hidden_nans import plan_for
-        from ..operations.recording import record
-
         key = box.shapes, self._fingerprint(state, constants), budget
-        for known, limits, answer in state.dropping:
-            if known == key and (limits is None or _holds(limits, box)):
-                return answer
+        if key in state.too_long:
+            return False
         try:
-            listed, _, limits = record(
-                state.program, box.shapes, constants, hull(box), budget=budget
-            )
+            evaluator = self.evaluator(box, constants, budget=budget)[0]
         except BackendError:
-            limits, answer = None, False
-        else:
-            answer = plan_for(listed) is not None
-        state.dropping = [(key, limits, answer), *state.dropping[: _KEPT_RECORDINGS - 1]]
-        return answer
+            state.too_long = [key, *state.too_long[: _KEPT_RECORDINGS - 1]]
+            return False
+        return evaluator.operations is not evaluator.recorded
 
     def _on_list(self, evaluator: Evaluator, backend: str, mode: str, box: Box) -> Floats:
         if mode == "gradient":

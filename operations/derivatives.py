@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -234,6 +235,18 @@ def values_at(graph: Graph, x: Floats) -> Floats | None:
     """The value of each node at a point, or None if the point is outside a domain."""
     values, no_rows = np.empty(len(graph.code)), np.empty((0, len(x)))
     return values if JACOBIAN(graph, _NO_PATTERNS, x, values, no_rows) == FINE else None
+
+
+def lineariser(source: Operations) -> Callable[[Floats], tuple[Floats, Floats]]:
+    """A function of a point that gives the outputs and their Jacobian. It checks no domain."""
+    shared = funnels(source)
+
+    def at(x: Floats) -> tuple[Floats, Floats]:
+        values, rows = np.empty(len(source.nodes)), np.empty((len(source.outputs), len(x)))
+        JACOBIAN(source.graph, shared, x, values, rows)
+        return values[source.graph.outputs], rows
+
+    return at
 
 
 def funnels(source: Operations) -> Patterns:

@@ -26,7 +26,8 @@ from .problem import Problem
 
 _DIV, _POWER, _XLOGX = arithmetic.div.code, curves.power.code, curves.xlogx.code
 _QUOTIENTS = (_DIV, arithmetic.reciprocal.code, curves.arrhenius.code)
-LOGARITHMS = tuple(rule.code for rule in (curves.log, curves.log2, curves.log10, curves.log1p))
+_LOGARITHMS = tuple(rule.code for rule in (curves.log, curves.log2, curves.log10, curves.log1p))
+WITH_LOGARITHMIC_POLES = (*_LOGARITHMS, curves.atanh.code)
 #: These give -0.0 at -0.0, and whenever they give 0 for a negative argument.
 _KEEP_SIGN = {
     rule.code
@@ -207,13 +208,13 @@ class Rewriter:
             return logic.either(logic.nonzero(x), logic.beyond(operands[1], 0.0, 1.0, True))
         if node.code == curves.atanh.code:
             return logic.unequal(logic.apply(curves.absolute, x), 1.0)
-        if node.code in LOGARITHMS:
+        if node.code in _LOGARITHMS:
             return logic.unequal(x, -float(node.code == curves.log1p.code))
         return logic.nonzero(operands[-1]) if _divides(node) else TRUE
 
     def _at_pole(self, node: Node) -> int:
         logic, constant = self.logic, self.builder.constant
-        if node.code in LOGARITHMS:
+        if node.code in _LOGARITHMS:
             return constant(-INF)
         is_even = node.code == VARIABLE_POWER or (node.code == _POWER and node.parameter % 2 != 1)
         is_negative = logic.false
@@ -302,11 +303,7 @@ def _plan(problem: Problem) -> Plan:
     if endless or signed or overflows or any(map(may_fail, quiet)):
         observed, absorbed = surely_observed(source), may_turn_finite(source)
         plan.lost.update(k for k in endless if not absorbed[k])
-        poles = [
-            k
-            for k in quiet
-            if _divides(nodes[k]) or nodes[k].code in (*LOGARITHMS, curves.atanh.code)
-        ]
+        poles = [k for k in quiet if _divides(nodes[k]) or nodes[k].code in WITH_LOGARITHMIC_POLES]
         infinite = {k for k in poles if absorbed[k] or nodes[k].code == curves.arrhenius.code}
         dropped = {k for k in quiet if not observed[k]}
         poles = list(filter(may_fail, infinite))

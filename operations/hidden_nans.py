@@ -11,17 +11,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..runtime.rules.curves import absolute, atanh
+from ..runtime.rules.curves import absolute
 from ..runtime.rules.discontinuous import heaviside
 from ..runtime.rules.floats import HUGE, INF
 from ..runtime.tapes import OnNan
-from .domains import LOGARITHMS, Plan, Rewriter, indeterminate_nodes
+from .domains import WITH_LOGARITHMIC_POLES, Plan, Rewriter, indeterminate_nodes
 from .graph import CONSTANT, NO_GUARD, Node, Operations
 from .logic import TRUE
 from .observing import spreading_operands
-
-#: In an arm, their bounds are finite at a pole.
-_SHORT_OF_POLES = (*LOGARITHMS, atanh.code)
 
 
 class _Coverer(Rewriter):
@@ -38,7 +35,7 @@ class _Coverer(Rewriter):
 
     def _off_pole(self, node: Node, operands: list[int]) -> int:
         """The bounds of a quotient hold its infinity already."""
-        is_written_out = node.code in _SHORT_OF_POLES and bool(self.plan.infinite)
+        is_written_out = node.code in WITH_LOGARITHMIC_POLES and bool(self.plan.infinite)
         return super()._off_pole(node, operands) if is_written_out else TRUE
 
     def _refuse_sorting(self, numbers: list[int]) -> None:
@@ -59,7 +56,7 @@ def _differences_compared(nodes: Sequence[Node]) -> set[int]:
     return tested | {nodes[k].operands[0] for k in tested if nodes[k].code == absolute.code}
 
 
-def plan_for(source: Operations) -> Plan | None:
+def _plan_for(source: Operations) -> Plan | None:
     """None if no hidden NaN or infinity reaches an operation that may drop it."""
     nodes, sizes = source.nodes, np.abs(source.graph.parameter)
     hidden = {
@@ -71,7 +68,7 @@ def plan_for(source: Operations) -> Plan | None:
     dropped = _may_be_dropped(nodes, min(hidden | endless, default=len(nodes)))
     # A logarithm's bounds end at the least float above 0, which only `isinf` can tell from 0.
     asks = (sizes == HUGE).any()
-    poles = {k for k in hidden & dropped if asks and nodes[k].code in _SHORT_OF_POLES}
+    poles = {k for k in hidden & dropped if asks and nodes[k].code in WITH_LOGARITHMIC_POLES}
     unknown = dropped.intersection(indeterminate_nodes(nodes, endless | poles))
     unknown -= _differences_compared(nodes) if unknown else set()
     plan = Plan(dropped=hidden & dropped, infinite=poles, indeterminate=unknown)
@@ -80,5 +77,5 @@ def plan_for(source: Operations) -> Plan | None:
 
 def covering_hidden_nans(source: Operations) -> Operations:
     """The list itself, if it drops none."""
-    plan = plan_for(source)
+    plan = _plan_for(source)
     return _Coverer(source, plan).finish() if plan else source

@@ -17,11 +17,12 @@ from ..runtime.program import Program, trace
 from ..runtime.rules import discontinuous, pairs
 from ..runtime.rules.planes import EVERYTHING
 from ..runtime.rules.registry import Rule
-from ..runtime.tapes import MAX_OPERATIONS, Floats, OnNan, OverBudget, Shape, Tape
+from ..runtime.tapes import Floats, OnNan, OverBudget, Shape, Tape
 from .graph import CONSTANT, NO_GUARD, ListBuilder, Operations
 from .ranges import Ranges
 from .simplifying import with_long_sums
 
+MAX_OPERATIONS = 1_000_000
 Recording = TypeVar("Recording", bound="Recorder")
 
 

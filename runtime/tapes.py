@@ -24,8 +24,6 @@ Floats = NDArray[np.float64]
 Shape = tuple[int, ...]
 
 ALWAYS, SOMETIMES, NEVER = 0, 1, 2
-#: of an operation list
-MAX_OPERATIONS = 1_000_000
 
 
 class OnNan(enum.IntEnum):

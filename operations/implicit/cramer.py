@@ -13,7 +13,7 @@ import numpy as np
 
 from ...runtime.rules import arithmetic
 from ...runtime.tapes import OnNan
-from ..derivatives import JACOBIAN, funnels, values_at
+from ..derivatives import lineariser, values_at
 from ..graph import Floats, ListBuilder, Operations
 from ..roots import ROOT, SOLVED
 from ..terms import Term
@@ -26,12 +26,12 @@ _SAMPLES = 12
 
 def _entries(system: System, parameters: list[Term]) -> list[list[Any]]:
     """Those of the matrix, with the right side as a last column. Each is a parameter or a float."""
-    residual, size = system.residual, system.size
-    values, rows = np.empty(len(residual.nodes)), np.empty((size, residual.variables))
+    residual, linearised = system.residual, lineariser(system.residual)
+    size = system.size
 
     def at(x: Floats) -> Floats:
-        JACOBIAN(residual.graph, funnels(residual), x, values, rows)
-        return np.column_stack([rows[:, :size], -values[residual.graph.outputs]])
+        values, rows = linearised(x)
+        return np.column_stack([rows[:, :size], -values])
 
     constants = at(np.zeros(residual.variables))
     entries: list[list[Any]] = constants.tolist()

@@ -154,12 +154,12 @@ def _better_nearby(
     # Third differences over such short steps are all rounding.
     near = [function((z * (1.0 + k * 3.7e-10)).clip(lower, upper))[0] for k in range(-3, 4)]
     noise = 8.0 * EPS * abs(rows[0]) + 2.0 * np.median(np.nan_to_num(np.abs(np.diff(near, 3))))
-    least, found = rows[0] - noise, None
+    least, allowed, found = rows[0] - noise, _violation(rows, equalities), None
     for share in 10.0 ** -np.arange(1.0, 17.0):
         steps = np.diag(share * widths)[share * widths > 1e-9 * np.abs(z)]
         for trial in np.concatenate([z + steps, z - steps]).clip(lower, upper):
             own = function(trial)
-            if own[0] < least and _violation(own, equalities) <= _violation(rows, equalities):
+            if own[0] < least and _violation(own, equalities) <= allowed:
                 least, found = own[0], (trial, 10.0 * share * widths)
     return found
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...runtime.rules.floats import EPS
-from ..derivatives import JACOBIAN, evaluate, funnels
+from ..derivatives import evaluate, lineariser
 from ..graph import Floats, ListBuilder, Operations
 from ..roots import ROOT
 from .systems import Solution, System, system_of
@@ -17,20 +17,17 @@ from .systems import Solution, System, system_of
 
 def _is_multiple(solution: Solution, given: Floats) -> bool:
     """Whether dh/dz changes by half within the root's own error. Its inverse is then noise."""
-    residual, size = solution.residual, len(solution.z)
-    values, rows = (
-        np.empty(len(residual.nodes)),
-        np.empty((len(residual.outputs), size + len(given))),
-    )
+    linearised, size = lineariser(solution.residual), len(solution.z)
 
-    def scaled_slopes(z: Floats) -> Floats:
-        JACOBIAN(residual.graph, funnels(residual), np.append(z, given), values, rows)
-        return np.diag(solution.inverse @ rows[:, :size])
+    def scaled(z: Floats) -> tuple[Floats, Floats]:
+        """Newton's step, and the diagonal of dh/dz, both by the inverse at the root."""
+        values, rows = linearised(np.append(z, given))
+        return solution.inverse @ values, np.diag(solution.inverse @ rows[:, :size])
 
-    here = scaled_slopes(solution.z)
-    error = np.abs(solution.inverse @ values[residual.graph.outputs]) + EPS * np.abs(solution.z)
+    step, here = scaled(solution.z)
+    error = np.abs(step) + EPS * np.abs(solution.z)
     # At a kink of the residual, it changes to one side only.
-    changes = [np.abs(scaled_slopes(solution.z + s * error) - here).max() for s in (-16.0, 16.0)]
+    changes = [np.abs(scaled(solution.z + s * error)[1] - here).max() for s in (-16.0, 16.0)]
     return bool(min(changes) > 0.5)
 
 
@@ -42,9 +39,9 @@ def _stepped(
         return [builder.constant(0.0)] * (system.size + 1)
     z, never = list(map(builder.constant, solution.z.tolist())), builder.constant(0.0)
     is_multiple = order > 1 and _is_multiple(solution, point[2 * system.size :])
+    rows = (solution.inverse * (np.nan if is_multiple else -1.0)).tolist()
     for _ in range(order):
         residuals = builder.include(solution.residual, [*z, *operands[2 * system.size :]], never)
-        rows = (solution.inverse * (np.nan if is_multiple else -1.0)).tolist()
         z = [
             builder.linear([(own, 1.0), *(t for t in zip(residuals, row) if t[1])])
             for own, row in zip(z, rows)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...runtime.rules import pairs
-from ..derivatives import JACOBIAN, funnels
+from ..derivatives import lineariser
 from ..graph import Floats, ListBuilder, Operations
 from ..intervals import SELECT, ranges_on
 from ..terms import Term
@@ -84,12 +84,12 @@ def on_jumps(residual: Operations, x: Floats, near: Floats, values: Floats) -> L
     size, jumps = len(outputs), sorted(frozenset[int]().union(*(switches[k] for k in outputs)))
     smooth = _sliding(residual, outputs, jumps, list(map(bool, switches)), values)
     x, end = np.insert(x, size, near[jumps].mean(axis=1)), size + len(jumps)
-    found, rows = np.empty(len(smooth.nodes)), np.empty((len(smooth.outputs), len(x)))
+    linearised = lineariser(smooth)
     for _ in range(6):  # The equations are linear in each new unknown.
-        JACOBIAN(smooth.graph, funnels(smooth), x, found, rows)
+        found, rows = linearised(x)
         if not (jumps and np.isfinite(rows).all()):
             break
-        x[size:end] -= np.linalg.lstsq(rows[:size, size:end], found[smooth.graph.outputs[:size]])[0]
+        x[size:end] -= np.linalg.lstsq(rows[:size, size:end], found[:size])[0]
     return Linearised(smooth, x[:end], rows)
 
 

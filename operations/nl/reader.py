@@ -13,10 +13,10 @@ import numpy as np
 from ...runtime.cells import primitives
 from ...runtime.cells.values import Value
 from ...runtime.rules.planes import EVERYTHING
-from ...runtime.tapes import MAX_OPERATIONS, OverBudget
+from ...runtime.tapes import OverBudget
 from ..domains import never_finite
 from ..problem import Problem
-from ..recording import Recorder
+from ..recording import MAX_OPERATIONS, Recorder
 from ..simplifying import with_long_sums
 from .expressions import read_expression
 from .tokens import Binary, Text

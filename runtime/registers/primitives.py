@@ -131,9 +131,8 @@ _SHORT_WAYS: dict[str, Callable[[Step], Step]] = {
     },
 }
 _SHORT_WAYS["math_power"] = _of_a_square
-del _SHORT_WAYS[
-    "math_xlogx"
-]  # It raises at 0, inside its rule's domain, and a `try` must see that.
+# It raises at 0, inside its rule's domain, and a `try` must see that.
+del _SHORT_WAYS["math_xlogx"]
 
 for _name, _step in typed.STEPS.items():
     if (_scalar := getattr(_step.on_floats, "scalar", None)) and _name not in _QUESTIONS:  # type: ignore[attr-defined]

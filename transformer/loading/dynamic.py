@@ -18,7 +18,7 @@ import numpy as np
 from ...runtime.cells import primitives
 from ...runtime.cells.columns import Column
 from ...runtime.cells.conversions import ask, cast, constant, example, widen
-from ...runtime.cells.holders import AllAttributes
+from ...runtime.cells.holders import MISSING, AllAttributes
 from ...runtime.cells.operands import operand
 from ...runtime.cells.overloads import own_method
 from ...runtime.cells.typed.declaring import run
@@ -43,7 +43,6 @@ from .modules import LiveModule
 
 _PLAIN = (Value, float, int, bool, str, types.NoneType, list, tuple, dict)
 _CONTAINERS = (collections.deque, collections.OrderedDict, collections.defaultdict)
-_MISSING = object()
 _MODULES: dict[Any, Any] = {}
 _KEPT_MODULES = 256
 
@@ -74,17 +73,17 @@ def unchanged_in_arms(tape: Tape, what: str, *owners: Any) -> Iterator[None]:
 def _declared(owner: Any, name: str) -> Any:
     """What the object or its classes hold under this name, with none of their code run."""
     if type(owner) is not super:
-        return inspect.getattr_static(owner, name, _MISSING)
+        return inspect.getattr_static(owner, name, MISSING)
     proxy: Any = owner
     order = proxy.__self_class__.__mro__
     later = order[order.index(proxy.__thisclass__) + 1 :]
-    return next((vars(kind)[name] for kind in later if name in vars(kind)), _MISSING)
+    return next((vars(kind)[name] for kind in later if name in vars(kind)), MISSING)
 
 
 def attribute(tape: Tape, owner: Any, name: str, *default: Any) -> Any:
     """`getattr`, where a property may compute on variables."""
     found, what = _declared(owner, name), f"the property `{printable(name)}`"
-    fallback = own_method(owner, "getattr") if found is _MISSING else None
+    fallback = own_method(owner, "getattr") if found is MISSING else None
     if default and (fallback or isinstance(found, property)) and not is_library(type(owner)):
         return call(tape, records.attribute_or_default, owner, name, *default)
     if type(owner) is super and isinstance(found, property):
